@@ -1,0 +1,13 @@
+"""Names for the kinds of numpy array in use."""
+
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+# For the reader. numpy's own annotations lose the element type in most expressions, so it is not checked.
+Floats: TypeAlias = NDArray[Any]
+Ints: TypeAlias = NDArray[Any]
+Bools: TypeAlias = NDArray[Any]
+Records: TypeAlias = NDArray[Any]
+
+OFF = -1  # in place of a strategy's index: the customer is not called

@@ -1,0 +1,1 @@
+"""Curtailment vectors and a target in, customer-strategy pairs out."""
