@@ -1,0 +1,107 @@
+"""What goes into the dispatcher, and what comes out. Times are epoch seconds."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+State = Literal["scheduled", "active", "completed", "cancelled"]
+Mode = Literal["running", "paused", "released"]
+
+
+class Refused(Exception):
+    """An input that cannot be taken, through its sender's fault. The text says why."""
+
+
+@dataclass(frozen=True)
+class Trigger:
+    """Exactly one of the three goals is set. A single value holds for the whole event."""
+
+    id: str
+    start: int | None
+    end: int
+    target_kw: tuple[float, ...] | None = None
+    target_kwh: float | None = None
+    limit_kw: tuple[float | None, ...] | None = None
+    revision: int = 0
+    priority: int | None = None
+    group: str | None = None
+
+
+@dataclass(frozen=True)
+class Cancel:
+    id: str
+    revision: int | None = None
+
+
+@dataclass(frozen=True)
+class Reply:
+    customer: int
+    event: str
+    opt_out: bool
+
+
+@dataclass(frozen=True)
+class Exclude:
+    customer: int
+    excluded: bool
+
+
+@dataclass(frozen=True)
+class SetMode:
+    mode: Mode
+
+
+Input = Trigger | Cancel | Reply | Exclude | SetMode
+
+
+@dataclass(frozen=True, slots=True)
+class Command:
+    """A customer's whole desired state. With no strategy it is a release."""
+
+    customer: int
+    seq: int
+    event: str
+    reason: str
+    strategy: str | None = None
+    start: int = 0
+    until: int = 0
+    expected_kw: float = 0.0
+
+
+@dataclass(frozen=True)
+class Status:
+    state: State
+    reason: str
+    target_kw: float = 0.0
+    expected_kw: float = 0.0
+    delivered_kw: float = 0.0
+    delivered_kwh: float = 0.0
+    shortfall_kw: float = 0.0
+    customers: int = 0
+    customers_called: int = 0
+    silent_meters: int = 0
+
+
+@dataclass(frozen=True)
+class Decision:
+    time: int
+    event: str | None
+    kind: str
+    reason: str
+    figures: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass
+class Changes:
+    """Everything to commit, and then to publish."""
+
+    commands: dict[int, Command] = field(default_factory=dict)
+    decisions: list[Decision] = field(default_factory=list)
+    # Dicts serve as sets that keep their order.
+    events: dict[str, None] = field(default_factory=dict)
+    spells: dict[str, None] = field(default_factory=dict)
+    statuses: dict[str, None] = field(default_factory=dict)
+    learned: set[int] = field(default_factory=set)
+    controls: bool = False
+
+    def __bool__(self) -> bool:
+        return bool(self.commands or self.decisions or self.events or self.learned or self.controls)

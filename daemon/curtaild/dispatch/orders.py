@@ -1,0 +1,75 @@
+"""Open and close spells, and write the command that goes with each change."""
+
+import numpy as np
+
+from curtaild.arrays import Floats, Ints
+from curtaild.dispatch.events import SPELL, Event
+from curtaild.dispatch.messages import Changes, Command
+from curtaild.dispatch.portfolio import Portfolio
+
+
+class Orders:
+    def __init__(self, portfolio: Portfolio, seq: Ints, changes: Changes) -> None:
+        self.portfolio, self.seq, self.changes = portfolio, seq, changes
+
+    def _next_seq(self, customers: Ints) -> list[int]:
+        self.seq[customers] = np.maximum(self.seq[customers], self.portfolio.controls.seq_floor) + 1
+        numbers: list[int] = self.seq[customers].tolist()
+        return numbers
+
+    def _rows(self, event: Event, customers: Ints | None) -> Ints:
+        chosen = (
+            event.spells["open"]
+            if customers is None
+            else event.spells["open"] & np.isin(event.spells["customer"], customers)
+        )
+        return np.flatnonzero(chosen)
+
+    def _close(self, event: Event, rows: Ints) -> None:
+        if len(rows):
+            spells = event.spells
+            spells["end"][rows] = np.clip(self.portfolio.now, spells["start"][rows], spells["end"][rows])
+            spells["open"][rows] = False
+            self.changes.events[event.id] = self.changes.spells[event.id] = None
+            event.stale = True
+
+    def release(self, event: Event, customers: Ints | None, reason: str) -> int:
+        """Release those of `customers` (None: all) that serve `event`, and say how many did."""
+        rows = self._rows(event, customers)
+        self._close(event, rows)
+        self.tell_released(event.id, event.spells["customer"][rows], reason)
+        return len(rows)
+
+    def tell_released(self, event_id: str, customers: Ints, reason: str) -> None:
+        for customer, seq in zip(customers.tolist(), self._next_seq(customers), strict=True):
+            self.changes.commands[customer] = Command(customer, seq, event_id, reason)
+
+    def curtail(
+        self, event: Event, customers: Ints, options: Ints, start: Ints, until: Ints, expected_kw: Floats, reason: str
+    ) -> None:
+        """Whatever these customers were doing ends now, for any event."""
+        if not len(customers):
+            return
+        now = self.portfolio.now
+        for other in self.portfolio.book.near(now, np.inf):
+            rows = self._rows(other, customers)
+            self._close(other, rows)
+            if len(rows) and other is not event:
+                other.reviewed = 0
+        new = np.zeros(len(customers), SPELL)
+        new["customer"], new["strategy"] = customers, self.portfolio.fleet.options[customers, options]
+        new["told"], new["start"], new["end"], new["expected_kw"], new["open"] = (now, start, until, expected_kw, True)
+        event.spells = np.concatenate([event.spells, new])
+        self.tell_again(event, np.arange(len(event.spells) - len(new), len(event.spells)), reason)
+
+    def tell_again(self, event: Event, rows: Ints, reason: str) -> None:
+        """Send the command for these open spells as they now stand."""
+        if not len(rows):
+            return
+        spells, names = event.spells[rows], self.portfolio.fleet.strategies.names
+        for (customer, strategy, _, start, end, kw, _), seq in zip(
+            spells.tolist(), self._next_seq(spells["customer"]), strict=True
+        ):
+            self.changes.commands[customer] = Command(customer, seq, event.id, reason, names[strategy], start, end, kw)
+        self.changes.events[event.id] = self.changes.spells[event.id] = None
+        event.stale = True

@@ -1,0 +1,70 @@
+"""Everything the dispatcher knows, and the settings it works under."""
+
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+from curtaild.arrays import Bools
+from curtaild.dispatch.events import Book
+from curtaild.dispatch.fleet import Fleet
+from curtaild.dispatch.messages import Mode
+from curtaild.estimation.baseline import BaselineRule
+from curtaild.estimation.calendar import DAY
+from curtaild.estimation.experience import Experience
+from curtaild.estimation.history import LoadHistory
+from curtaild.estimation.profiles import Profiles
+from curtaild.selection.paper import Method
+
+
+@dataclass(frozen=True)
+class Policy:
+    baseline: BaselineRule = field(default_factory=BaselineRule)
+    settle_portfolio: bool = False
+    method: Method = field(default_factory=Method)
+    refine: bool = True
+    reselect: bool = True
+    deadband: float = 0.02
+    review_s: int = 60
+    make_up: float = 0.02
+    call_cost: float = 1.0
+    stagger_s: int = 0
+    fair: bool = False
+    rest_after_misses: int = 3
+    rest_for_s: int = 14 * DAY
+
+
+@dataclass
+class Controls:
+    """The clock, and what operators have set."""
+
+    now: int = 0  # 0 until the first tick
+    advanced: int = 0  # all that was due up to here has been done
+    mode: Mode = "running"
+    excluded: set[int] = field(default_factory=set)
+    seq_floor: int = 0  # every new seq is above this
+
+
+class Portfolio:
+    def __init__(
+        self, fleet: Fleet, policy: Policy, history: LoadHistory, book: Book, experience: Experience, controls: Controls
+    ) -> None:
+        self.fleet, self.policy, self.history, self.book = fleet, policy, history, book
+        self.experience, self.controls, self.calendar = experience, controls, history.calendar
+        self._called_on = lru_cache(maxsize=64)(self._find_called)
+        self.profiles = Profiles(history, policy.baseline, self._called_on)
+        self.set_time(controls.now)
+
+    @property
+    def now(self) -> int:
+        return self.controls.now
+
+    def set_time(self, now: int) -> None:
+        self.controls.now = now
+        today = self.calendar.day(now)
+        if today < self.profiles.today:
+            # The clock went back, so days that seemed over may yet see calls.
+            self._called_on.cache_clear()
+            self.profiles.forget()
+        self.profiles.today = today
+
+    def _find_called(self, day: int) -> Bools:
+        return self.book.called_on(day, len(self.fleet))

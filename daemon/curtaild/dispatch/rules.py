@@ -1,0 +1,222 @@
+"""Who may be called for an event now, from when and until when. Every command passes through here."""
+
+from dataclasses import dataclass
+from datetime import date
+from enum import Enum
+
+import numpy as np
+
+from curtaild.arrays import OFF, Bools, Floats, Ints
+from curtaild.dispatch.events import Event
+from curtaild.dispatch.portfolio import Portfolio
+from curtaild.estimation.calendar import DAY, MINUTE
+
+# With another event straight after, `until` runs over by this, so that a customer who goes on serving
+# does not restore its load for the moment that the next command takes to arrive.
+HANDOVER_S = 60
+_GOLDEN = 0.6180339887498949
+
+
+class Bar(Enum):
+    """Why a customer cannot be called. The words follow "it" or a count."""
+
+    NOT_ENROLLED = "not in the customers file"
+    OTHER_GROUP = "not in the event's group"
+    EXCLUDED = "excluded by an operator"
+    OPTED_OUT = "opted out"
+    BUSY = "serving another event"
+    DAY_LIMIT = "at the limit of events a day"
+    MONTH_LIMIT = "at the limit of events a month"
+    YEAR_LIMIT = "at the limit of hours a year"
+    LONGEST_CALL = "at the limit on one call's length"
+    UNAVAILABLE = "outside the available hours"
+    NOTICE = "owed more notice than is left"
+    REST = "resting between events"
+    MIN_OFF = "within the minimum off time"
+
+
+BARS = list(Bar)
+
+
+@dataclass(frozen=True)
+class Access:
+    """One entry for each customer of the fleet."""
+
+    option: Ints  # what it does for this event, or OFF
+    start: Ints  # when a command sent now could take effect
+    until: Ints
+    bar: Ints  # index into BARS, or OFF if it may be given a strategy
+    locked: Bools  # serving this event, and within its minimum on time
+    borrowed: Bools  # serving an event that this one outranks
+
+    def barred_by(self, *bars: Bar) -> Bools:
+        return np.isin(self.bar, [BARS.index(bar) for bar in bars])
+
+
+def access(portfolio: Portfolio, event: Event) -> Access:
+    fleet, now, size = portfolio.fleet, portfolio.now, len(portfolio.fleet)
+    rule, own = fleet.rule, event.spells[event.spells["open"]]
+    serving, option = np.zeros(size, bool), np.full(size, OFF)
+    serving[own["customer"]] = True
+    option[own["customer"]] = fleet.option_of(own["customer"], own["strategy"])
+    notice_s, min_on_s = rule("notice_s"), rule("min_on_s")
+    start = np.maximum(event.begins, now + notice_s).astype(np.int64)
+    start[own["customer"]] = np.maximum(own["start"], now)
+    locked = np.zeros(size, bool)
+    locked[own["customer"]] = now < own["start"] + np.maximum(min_on_s[own["customer"]], 1)
+
+    past = _Past(portfolio, event, start)
+    limits = {
+        Bar.YEAR_LIMIT: start + _left_this_year_s(portfolio, start),
+        Bar.LONGEST_CALL: start + rule("max_call_s") - past.call_s,
+        Bar.UNAVAILABLE: _available_until(portfolio, start, event.end),
+    }
+    until = np.minimum.reduce([_release_time(portfolio, event), *limits.values()]).astype(np.int64)
+    shortest = np.minimum(start + np.maximum(min_on_s, 1), event.end)
+    member = np.zeros(size, bool)
+    member[fleet.members(event.group)] = True
+    new = ~serving & ~past.in_event
+    bars = {
+        Bar.NOT_ENROLLED: ~fleet.enrolled | (serving & (option == OFF)),
+        Bar.OTHER_GROUP: ~member,
+        Bar.EXCLUDED: _among(portfolio.controls.excluded, size),
+        Bar.OPTED_OUT: _among(event.opted_out, size),
+        Bar.BUSY: past.busy | (past.borrowed & (start > now)),
+        Bar.DAY_LIMIT: ~serving & _at_limit(portfolio, event, start, "max_events_per_day"),
+        Bar.MONTH_LIMIT: ~serving & _at_limit(portfolio, event, start, "max_events_per_month"),
+        **{bar: limit < shortest for bar, limit in limits.items()},
+        # A deeper strategy needs notice too, and one command cannot say "this now, and that later".
+        Bar.NOTICE: (start >= event.end) | (serving & (notice_s > 0)),
+        Bar.REST: ~serving & (start < past.other_end + rule("rest_s")) & (new | (past.other_end >= past.end)),
+        Bar.MIN_OFF: ~serving & ~past.borrowed & (start < past.end + rule("min_off_s")),
+    }
+    bar = np.select([bars[each] for each in BARS], list(range(len(BARS))), OFF)
+    return Access(option, start, until, bar, locked, past.borrowed)
+
+
+def _among(customers: set[int], size: int) -> Bools:
+    mask = np.zeros(size, bool)
+    mask[list(customers)] = True
+    return mask
+
+
+class _Past:
+    """What each customer's other spells mean for a command that starts at `start`."""
+
+    def __init__(self, portfolio: Portfolio, event: Event, start: Ints) -> None:
+        fleet, now, size = portfolio.fleet, portfolio.now, len(start)
+        self.busy, self.borrowed, self.in_event = np.zeros((3, size), bool)
+        self.end, self.other_end = np.full((2, size), -np.inf)
+        self.call_s = np.zeros(size)
+        min_on_s = fleet.rule("min_on_s")
+        reach_s = max(max(rules.rest_s, rules.min_off_s) for rules in fleet.terms) + 1
+        for other in portfolio.book.near(now - reach_s, np.inf):
+            spells = other.spells[other.spells["open"] | (other.spells["end"] > other.spells["start"])]
+            customers, current = spells["customer"], spells[spells["open"]]
+            ends = np.where(spells["open"], now, spells["end"]).astype(float)
+            np.maximum.at(self.end, customers, ends)
+            if other is event:
+                self.in_event[customers] = True
+                continue
+            np.maximum.at(self.other_end, customers, ends)
+            settled = now >= current["start"] + np.maximum(min_on_s[current["customer"]], 1)
+            yields = (settled & (event.priority < other.priority)) | (not other.is_open)
+            self.borrowed[current["customer"]], self.busy[current["customer"]] = yields, ~yields
+        if any(rules.max_call_s < np.inf for rules in fleet.terms):
+            self.call_s = self._time_on_call(portfolio, event, start)
+
+    @staticmethod
+    def _time_on_call(portfolio: Portfolio, event: Event, start: Ints) -> Floats:
+        """Time served for this event, or without a break for any events, whichever is longer."""
+        own, now = event.spells, portfolio.now
+        in_event = np.bincount(own["customer"], (np.minimum(own["end"], now) - own["start"]).clip(0), len(start))
+        longest_s = max(rules.max_call_s for rules in portfolio.fleet.terms if rules.max_call_s < np.inf)
+        spells, since = portfolio.book.spells(now - longest_s - 1, now), start.copy()
+        while (
+            joins := (spells["start"] < since[spells["customer"]]) & (spells["end"] >= since[spells["customer"]])
+        ).any():
+            since[spells["customer"][joins]] = spells["start"][joins]
+        longer: Floats = np.maximum(in_event, start - since)
+        return longer
+
+
+def followed(portfolio: Portfolio, event: Event) -> bool:
+    return any(other is not event and other.begins == event.end for other in portfolio.book.open())
+
+
+def _release_time(portfolio: Portfolio, event: Event) -> Floats:
+    size = len(portfolio.fleet)
+    if followed(portfolio, event):
+        return np.full(size, float(event.end + HANDOVER_S))
+    # The golden ratio spreads any set of customers evenly, and the event's end shifts who waits longest.
+    turn = ((np.arange(size) + event.end // MINUTE) * _GOLDEN) % 1
+    return event.end + np.floor(turn * portfolio.policy.stagger_s)
+
+
+def _available_until(portfolio: Portfolio, start: Ints, end: int) -> Floats:
+    """When each customer's available hours end, counting from `start`."""
+    fleet, until = portfolio.fleet, np.full(len(start), np.inf)
+    limited = [
+        (number, rules)
+        for number, rules in enumerate(fleet.terms)
+        if rules.available_days != 127 or (rules.available_to_s - rules.available_from_s) % DAY
+    ]
+    if not limited or start.min() >= end:
+        return until
+    minutes = np.arange(start.min() // MINUTE, end // MINUTE + 32) * MINUTE
+    days, seconds = portfolio.calendar.wall(minutes)
+    for number, rules in limited:
+        length_s = (rules.available_to_s - rules.available_from_s) % DAY or DAY
+        in_hours = (seconds - rules.available_from_s) % DAY < length_s
+        on_day = (int(rules.available_days) >> (days - 1) % 7) & 1 == 1
+        closed = np.append(minutes[~(in_hours & on_day)], np.inf)
+        members = np.flatnonzero(fleet.terms_of == number)
+        until[members] = closed[np.searchsorted(closed, start[members] - MINUTE, side="right")]
+    return until
+
+
+def _period(portfolio: Portfolio, moment: int, rule_name: str) -> tuple[int, int]:
+    today = portfolio.calendar.local(moment).date()
+    if rule_name == "max_events_per_day":
+        first, last = today.toordinal(), today.toordinal() + 1
+    elif rule_name == "max_events_per_month":
+        following = date(today.year + today.month // 12, today.month % 12 + 1, 1)
+        first, last = today.replace(day=1).toordinal(), following.toordinal()
+    else:
+        first, last = date(today.year, 1, 1).toordinal(), date(today.year + 1, 1, 1).toordinal()
+    return portfolio.calendar.midnight(first), portfolio.calendar.midnight(last)
+
+
+def events_served(portfolio: Portfolio, moment: int, rule_name: str, but: Event | None = None) -> Ints:
+    """How many events each customer has served in the day or month of `moment`."""
+    first, last = _period(portfolio, moment, rule_name)
+    counts = np.zeros(len(portfolio.fleet), int)
+    for other in portfolio.book.near(first, last):
+        if other is not but:
+            spells = other.served
+            counts[spells["customer"][(spells["start"] < last) & (spells["end"] > first)]] += 1
+    return counts
+
+
+def _at_limit(portfolio: Portfolio, event: Event, start: Ints, rule_name: str) -> Bools:
+    limit, reached = portfolio.fleet.rule(rule_name), np.zeros(len(start), bool)
+    for period in {_period(portfolio, moment, rule_name) for moment in np.unique(start[limit < np.inf]).tolist()}:
+        counts = events_served(portfolio, period[0], rule_name, but=event)
+        reached |= (start >= period[0]) & (start < period[1]) & (counts >= limit)
+    return reached
+
+
+def served_this_year_s(portfolio: Portfolio) -> Floats:
+    now = portfolio.now
+    first = _period(portfolio, now, "year")[0]
+    spells = portfolio.book.spells(first, now)
+    lengths = np.minimum(spells["end"], now) - np.maximum(spells["start"], first)
+    return np.bincount(spells["customer"], lengths, len(portfolio.fleet)).astype(float)
+
+
+def _left_this_year_s(portfolio: Portfolio, start: Ints) -> Floats:
+    limit: Floats = portfolio.fleet.rule("max_per_year_s")
+    if np.isinf(limit).all():
+        return limit
+    next_year = start >= _period(portfolio, portfolio.now, "year")[1]
+    return limit - np.where(next_year, 0, served_this_year_s(portfolio))

@@ -1,0 +1,1 @@
+"""Interval series, baselines and rolling curtailment estimates. Arrays run time x customers."""

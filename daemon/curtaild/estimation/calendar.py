@@ -1,0 +1,86 @@
+"""The interval grid and the portfolio's days.
+
+Time is epoch seconds. A slot numbers an interval since the epoch, a day is a local date's ordinal,
+and a position numbers an interval by the wall clock within its day.
+"""
+
+from collections.abc import Container
+from datetime import date, datetime, time
+from functools import lru_cache
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from curtaild.arrays import Ints
+
+MINUTE = 60
+HOUR = 3600
+DAY = 86400
+_EPOCH_DAY = date(1970, 1, 1).toordinal()
+
+
+class Calendar:
+    def __init__(self, zone: ZoneInfo, interval_s: int = 900, holidays: Container[date] = ()) -> None:
+        self.zone, self.interval_s, self.holidays = zone, interval_s, holidays
+        self.per_day = DAY // interval_s
+        # Hourly intervals in India start on the local hour. A fixed date keeps stored slots stable.
+        self.shift_s = self._offset_s(1_600_000_000) % interval_s
+        self._day_table = lru_cache(maxsize=512)(self._build_day_table)
+
+    def _offset_s(self, moment: float) -> int:
+        offset = self.local(moment).utcoffset()
+        return int(offset.total_seconds()) if offset else 0
+
+    def local(self, moment: float) -> datetime:
+        return datetime.fromtimestamp(moment, self.zone)
+
+    def slot(self, moment: float) -> int:
+        return int((moment + self.shift_s) // self.interval_s)
+
+    def slots(self, start: float, end: float) -> range:
+        """Every slot that [start, end) touches."""
+        first = self.slot(start)
+        return range(first, -int(-(end + self.shift_s) // self.interval_s) if end > start else first)
+
+    def start(self, slot: int) -> int:
+        return slot * self.interval_s - self.shift_s
+
+    def edges(self, slots: range) -> Ints:
+        return np.arange(slots.start, slots.stop + 1) * self.interval_s - self.shift_s
+
+    def count(self, seconds: float) -> int:
+        """How many intervals it takes to cover `seconds`."""
+        return -int(-seconds // self.interval_s)
+
+    def day(self, moment: float) -> int:
+        return self.local(moment).toordinal()
+
+    def midnight(self, day: int) -> int:
+        return int(datetime.combine(date.fromordinal(day), time(), self.zone).timestamp())
+
+    def is_working(self, day: int) -> bool:
+        when = date.fromordinal(day)
+        return when.weekday() < 5 and when not in self.holidays
+
+    def wall(self, moments: Ints) -> tuple[Ints, Ints]:
+        """The local day of each moment, and its seconds by the wall clock."""
+        quarters, which = np.unique(moments // 900, return_inverse=True)
+        offsets = np.array([self._offset_s(quarter * 900) for quarter in quarters.tolist()], int)
+        days, seconds = np.divmod(moments + offsets[which], DAY)
+        return days + _EPOCH_DAY, seconds
+
+    def locate(self, slots: range) -> tuple[Ints, Ints]:
+        """The day and position of each slot."""
+        days, seconds = self.wall(self.edges(slots)[:-1])
+        return days, seconds // self.interval_s
+
+    def day_table(self, day: int) -> tuple[range, Ints]:
+        """A day's slots, and which of them stands at each position (-1 in a skipped hour)."""
+        return self._day_table(day)
+
+    def _build_day_table(self, day: int) -> tuple[range, Ints]:
+        slots = range(self.slot(self.midnight(day)), self.slot(self.midnight(day + 1)))
+        positions, first = np.unique(self.locate(slots)[1], return_index=True)
+        rows = np.full(self.per_day, -1)
+        rows[positions] = first
+        return slots, rows
