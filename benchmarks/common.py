@@ -1,0 +1,16 @@
+"""Import this first: it fixes numpy's thread count, and lends the tests' broker and daemon harness."""
+
+import os
+import sys
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+ROOT = Path(__file__).parent.parent
+sys.path.append(str(ROOT / "tests"))
+
+
+def table(header, rows):
+    """Markdown, ready for docs/benchmarks.md."""
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+    print()

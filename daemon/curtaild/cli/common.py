@@ -1,0 +1,113 @@
+"""Options and output that commands share."""
+
+import json
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from curtaild.formats.errors import printable
+
+if TYPE_CHECKING:
+    from curtaild.formats.tables import Progress
+
+ConfigPath = Annotated[
+    Path, typer.Option("--config", "-c", envvar="CURTAILD_CONFIG", metavar="FILE", help="The configuration.")
+]
+DEFAULT_CONFIG = Path("curtaild.toml")
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+_UNCLEAR = "For a file that does not say"
+Encoding = Annotated[str | None, typer.Option(metavar="NAME", help="Such as cp1250.", rich_help_panel=_UNCLEAR)]
+Decimal = Annotated[Literal["point", "comma"] | None, typer.Option(help="The decimal mark.", rich_help_panel=_UNCLEAR)]
+DateOrder = Annotated[Literal["dmy", "mdy"] | None, typer.Option(help="Day or month first.", rich_help_panel=_UNCLEAR)]
+Sheet = Annotated[str | None, typer.Option(metavar="NAME", help="Which sheet of a workbook.", rich_help_panel=_UNCLEAR)]
+FileZone = Annotated[
+    str | None,
+    typer.Option(
+        "--timezone",
+        metavar="ZONE",
+        help="For times with no offset. Default: the portfolio's.",
+        rich_help_panel=_UNCLEAR,
+    ),
+]
+UnitOption = Annotated[
+    Literal["W", "kW", "MW", "Wh", "kWh", "MWh"] | None,
+    typer.Option(
+        case_sensitive=False, metavar="kW|kWh|W|Wh|MW|MWh", help="The values' unit.", rich_help_panel=_UNCLEAR
+    ),
+]
+Stamped = Annotated[
+    Literal["start", "end"] | None,
+    typer.Option(help="Which end of its interval a time marks.", rich_help_panel=_UNCLEAR),
+]
+StepMinutes = Annotated[
+    int | None, typer.Option(min=1, max=120, metavar="N", help="How long each row lasts.", rich_help_panel=_UNCLEAR)
+]
+
+
+def print_json(value: object) -> None:
+    print(json.dumps(value, indent=2, allow_nan=False))
+
+
+def warn(notes: Iterable[str]) -> None:
+    for note in notes:
+        print(f"warning: {printable(note)}", file=sys.stderr)
+
+
+def print_pairs(pairs: Sequence[tuple[str, str]]) -> None:
+    width = max((len(name) for name, _ in pairs), default=0)
+    for name, value in pairs:
+        print(f"{name:{width}}  {printable(value)}")
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], text_columns: int = 1) -> None:
+    """The first `text_columns` are set to the left, and the rest to the right."""
+    cells = [
+        list(header),
+        *(
+            [
+                f"{cell:,.1f}" if isinstance(cell, float) else printable("" if cell is None else str(cell))
+                for cell in row
+            ]
+            for row in rows
+        ),
+    ]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        padded = (
+            cell.ljust(width) if column < text_columns else cell.rjust(width)
+            for column, (cell, width) in enumerate(zip(row, widths, strict=True))
+        )
+        print("  ".join(padded).rstrip())
+
+
+@contextmanager
+def progress(title: str) -> Iterator["Progress"]:
+    """A bar on a terminal. Elsewhere, a line now and then once the work has taken a while."""
+    if sys.stderr.isatty():
+        from rich.console import Console
+        from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
+
+        columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn()
+        with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+            task = bar.add_task(title, total=1)
+            yield lambda share: bar.update(task, completed=share)
+    else:
+        yield _progress_lines(title)
+
+
+def _progress_lines(title: str) -> Callable[[float], None]:
+    due = time.monotonic() + 2
+
+    def report(share: float) -> None:
+        nonlocal due
+        if time.monotonic() > due:
+            due = time.monotonic() + 3
+            print(f"{title}: {share:.0%}", file=sys.stderr, flush=True)
+
+    return report

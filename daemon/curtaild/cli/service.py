@@ -1,0 +1,75 @@
+"""Commands for running the daemon and looking after its state."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from curtaild.cli.common import DEFAULT_CONFIG, ConfigPath, warn
+
+
+def run(config: ConfigPath = DEFAULT_CONFIG) -> None:
+    """Run the daemon.
+
+    SIGTERM stops it, and SIGHUP reloads the customers and rules. It exits with 78 for a bad
+    configuration, 75 if another daemon has the state, and 74 if the state cannot be read or written.
+    """
+    import asyncio
+    import signal
+
+    # Until the event loop takes these over, neither may kill a daemon that is starting.
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+
+    from curtaild.service import log, main
+    from curtaild.service.store.database import StoreError
+
+    settings, enrolment = main.read_setup(config)
+    log.configure(settings.log)
+    try:
+        asyncio.run(main.serve(config, settings, enrolment))
+    except StoreError as error:
+        log.log.error(f"Stopping: {error}")
+        error.logged = True
+        raise
+
+
+def check(config: ConfigPath = DEFAULT_CONFIG) -> None:
+    """Validate the configuration and the customers file, naming every fault with its place."""
+    from curtaild.dispatch.status import counted
+    from curtaild.service.checks import check_setup
+
+    enrolment, warnings = check_setup(config)
+    warn(warnings)
+    claims = [customer.claims_kw for customer in enrolment.customers.values()]
+    most_kw = sum(max(own.values()) for own in claims)
+    print(f"{config} is valid: {counted(len(claims))}, who claim up to {most_kw:,.1f} kW.")
+
+
+def backup(
+    file: Annotated[Path, typer.Argument(help="The copy to make. An existing file is never overwritten.")],
+    config: ConfigPath = DEFAULT_CONFIG,
+) -> None:
+    """Copy the state into one verified file, even while the daemon runs."""
+    from curtaild.formats.config_file import load_config
+    from curtaild.service.store import database
+
+    target = file / database.FILE_NAME if file.is_dir() else file
+    database.copy(load_config(config).state_dir / database.FILE_NAME, target)
+    print(f"Backed up to {target} ({target.stat().st_size / 1e6:,.1f} MB).")
+
+
+def restore(
+    file: Annotated[Path, typer.Argument(help="A file that `backup` made.")], config: ConfigPath = DEFAULT_CONFIG
+) -> None:
+    """Put a backup in place. Stop the daemon, and move the old state aside, first."""
+    from curtaild.formats.config_file import load_config
+    from curtaild.service.store import database
+
+    state_dir = load_config(config).state_dir
+    with database.sole_daemon(state_dir):
+        database.copy(file, state_dir / database.FILE_NAME)
+    print(
+        f"Restored into {state_dir}. On its next start the daemon sends every customer its state, under a higher seq."
+    )

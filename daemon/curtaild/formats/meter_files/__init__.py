@@ -1,0 +1,1 @@
+"""Meter history in the shapes that people have it."""

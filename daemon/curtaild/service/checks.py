@@ -1,0 +1,57 @@
+"""`curtaild check`: every fault that can be found without connecting to anything."""
+
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from curtaild.formats.config import Config, is_loopback
+from curtaild.formats.config_file import load_config, read_toml
+from curtaild.formats.customers import Enrolment, read_customers
+from curtaild.formats.errors import BadConfig
+
+
+def check_setup(path: Path) -> tuple[Enrolment, list[str]]:
+    """Gives the customers and any warnings, or raises BadConfig with all the faults."""
+    try:
+        config = load_config(path)
+    except BadConfig as error:
+        raise BadConfig(*error.faults, *_customer_faults(path)) from None
+    faults, warnings = list[str](), list[str]()
+    for secret in config.secrets():
+        try:
+            secret.read()
+        except BadConfig as error:
+            # The service's environment and credentials are not those of whoever runs the check.
+            (faults if secret.file else warnings).extend(error.faults)
+    for settings in config.tls_settings():
+        try:
+            settings.tls_context()
+        except BadConfig as error:
+            faults += error.faults
+    try:
+        enrolment = read_customers(config)
+    except BadConfig as error:
+        faults += error.faults
+    if faults:
+        raise BadConfig(*faults)
+    if not is_loopback(config.mqtt.host) and not config.mqtt.uses_tls:
+        warnings.append(f"mqtt: the connection to {config.mqtt.host} is not encrypted; set tls = true")
+    return enrolment, warnings + enrolment.notes
+
+
+def _customer_faults(path: Path) -> list[str]:
+    """The customers file's own faults, where a faulty configuration still names the file."""
+    try:
+        content = {
+            key: value
+            for key, value in read_toml(path)[1].items()
+            if key in Config.model_fields and key.startswith("customers")
+        }
+        config = Config.model_validate(content | {"timezone": "UTC"}, context={"folder": path.absolute().parent})
+    except (BadConfig, ValidationError):
+        return []
+    try:
+        read_customers(config)
+    except BadConfig as error:
+        return error.faults
+    return []

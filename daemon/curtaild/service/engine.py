@@ -1,0 +1,265 @@
+"""Messages in, publications out, with a commit in between. It runs in one worker thread."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from pydantic import ValidationError
+
+from curtaild.arrays import Records
+from curtaild.dispatch.messages import Changes, Input, Refused, Reply
+from curtaild.estimation.calendar import HOUR, MINUTE
+from curtaild.formats import wire
+from curtaild.formats.config import Config
+from curtaild.formats.customers import Enrolment
+from curtaild.formats.errors import quoted, summarised
+from curtaild.formats.intake import Intake
+from curtaild.formats.outgoing import Publication, Topics, encoded
+from curtaild.service import state
+from curtaild.service.chores import Chores
+from curtaild.service.log import log
+from curtaild.service.publications import Publisher
+from curtaild.service.rejections import Rejections
+from curtaild.service.store.records import Store
+
+_JOURNAL_READINGS = 300_000
+_PENDING_TILES = 4000
+_AWAY_S = 2 * MINUTE
+
+
+class Message(NamedTuple):
+    topic: str
+    payload: bytes
+    retained: bool = False
+    queued: bool = False  # came just after connecting, so the broker may have kept it for a while
+
+
+class Engine:
+    def __init__(self, config: Config, enrolment: Enrolment, wall_clock: Callable[[], float]) -> None:
+        self.wall_clock, self.topics = wall_clock, Topics(config.mqtt.prefix)
+        self.external = config.clock == "external"
+        self.rejections = Rejections(self.topics("rejected"))
+        self.faults: Counter[str] = Counter()
+        self.counts: Counter[str] = Counter()
+        self.out: list[Publication] = []  # committed, and ready to publish
+        self.out_later: list[Publication] = []
+        self.documents: dict[tuple[str, str], object] = {}  # to be committed with the next decisions
+        self.away_s = 0.0
+        self.unadvanced = False  # an input has been handled, and what follows from it has not
+        self._after_commit: list[Publication] = []
+        self._unjournalled: list[Records] = []
+        self._unapplied: list[Records] = []
+        self._journalled = self._saved_time = 0
+        self.store = Store(config.state_dir)
+        try:
+            self._load(config, enrolment)
+            self._start()
+        except BaseException:
+            self.store.close()
+            raise
+
+    def _load(self, config: Config, enrolment: Enrolment) -> None:
+        store = self.store
+        with store.writing():
+            store.put("state", "grid", state.check_grid(store, config.calendar()))
+            fleet = state.load_fleet(store, enrolment.customers)
+            store.save_names("customers", fleet.ids)
+            store.save_names("strategies", fleet.strategies)
+            self.dispatcher = state.load_dispatcher(store, config, fleet)
+            self.portfolio = self.dispatcher.portfolio
+            if span := store.get("state", "imported"):
+                self.dispatcher.history_imported(*span)
+                store.put("state", "imported", None)
+            store.save(self.portfolio, self.dispatcher.take_changes())
+        self.config, self.enrolment = config, enrolment
+        self.portfolio.history.faults = self.faults
+        self.intake = Intake(config, fleet, self.faults)
+        self.publisher = Publisher(self.portfolio, self.topics, config.retention.status_days)
+        self.chores = Chores(self.portfolio, self.store, self.publisher, config)
+
+    def _start(self) -> None:
+        # A lost or restored state must not send a seq that a customer has seen, so the wall clock sets a floor.
+        wall_ms, controls = int(self.wall_clock() * 1000), self.portfolio.controls
+        with self.store.reading():
+            restored = self.store.get("state", "restored")
+        if restored:
+            self.dispatcher.reissue(max(wall_ms, controls.seq_floor, int(self.dispatcher.orders.seq.max(initial=0))))
+            self.documents["state", "restored"] = None
+        elif not self.external and not controls.seq_floor:
+            controls.seq_floor, self.dispatcher.changes.controls = wall_ms, True
+        if not self.external:
+            self.away_s = self.wall_clock() - controls.now if controls.now else 0
+            self.dispatcher.fleet_changed()
+            self._advance(int(self.wall_clock()))
+        with self.store.reading():
+            self.chores.warm_up()
+        self.commit(checkpoint=True)
+
+    def reload(self, config: Config, enrolment: Enrolment, *, imported: bool = False) -> None:
+        self.commit(checkpoint=True)
+        before = self.portfolio.profiles
+        same_baselines = not imported and (config.baseline, config.meters) == (self.config.baseline, self.config.meters)
+        self._load(config, enrolment)
+        if same_baselines:
+            self.portfolio.profiles.inherit(before)
+        if not imported:
+            self.dispatcher.fleet_changed()
+            self._advance(self.portfolio.now)
+        self.commit()
+
+    def close(self) -> None:
+        self.store.close()
+
+    def step(self, messages: Sequence[Message]) -> None:
+        """Once this returns, the messages may be acknowledged and `out` published."""
+        now = self.portfolio.now if self.external else int(self.wall_clock())
+        with self.store.reading():
+            imported = self.store.get("state", "imported")
+        if imported:
+            log.info("An import changed the state, so it is read again.")
+            self.reload(self.config, self.enrolment, imported=True)
+        self.intake.set_clock(now)
+        for message in messages:
+            try:
+                self._take(message, self.portfolio.now if self.external else now)
+            except Refused as refusal:
+                self._after_commit += self.rejections.refuse(message.topic, str(refusal))
+            except ValidationError as error:
+                self._after_commit += self.rejections.refuse(message.topic, summarised(error))
+        if (
+            not self.external
+            and not self.dispatcher.changes.commands
+            and (self.unadvanced or now != self.portfolio.now)
+        ):
+            self._advance(int(self.wall_clock()))
+        self.commit()
+
+    def do_chore(self) -> bool:
+        """One short piece of background work. False if there was none."""
+        self._apply_readings()
+        found = self.chores.do_next()
+        self.out += self.chores.take_publications()
+        return found
+
+    def _take(self, message: Message, now: int) -> None:
+        own, (kind, _, name) = (
+            message.topic.startswith(self.topics("")),
+            message.topic[len(self.topics("")) :].partition("/"),
+        )
+        payload = message.payload
+        if not payload and own:  # someone cleared a retained message
+            return
+        limit = wire.MOST_BATCH_BYTES if own and (kind, name) == ("meters", "") else wire.MOST_BYTES
+        if len(payload) > limit:
+            raise Refused(f"the payload has {len(payload):,} bytes, and the limit is {limit:,}")
+        aged = message.retained or (message.queued and self.away_s > _AWAY_S)
+        if not own:
+            return
+        if kind == "meters" and name:
+            self.intake.single(name, payload, None if aged else now)
+        elif kind == "meters":
+            self.intake.batch(payload, None if aged else now)
+        elif kind == "events" and not name:
+            self.handle(wire.EventMessage.model_validate_json(payload).order())
+        elif kind == "replies":
+            reply = wire.ReplyMessage.model_validate_json(payload)
+            self.handle(Reply(self.intake.number(name), reply.event, reply.reply == "opt_out"))
+        elif kind == "clock" and not name:
+            self._tick(wire.Tick.model_validate_json(payload))
+        else:
+            raise Refused(f"nothing is taken on {quoted(message.topic)}")
+
+    def handle(self, order: Input) -> None:
+        """Raises Refused. The next commit makes it final."""
+        self._apply_readings()
+        with self.store.reading():
+            if not self.external:
+                self.portfolio.set_time(int(self.wall_clock()))
+            self.dispatcher.handle(order)
+        # On the system clock what follows is left to the next step, so a release goes out first.
+        self.unadvanced = True
+        if self.external:
+            self._advance(self.portfolio.now)
+
+    def _tick(self, tick: wire.Tick) -> None:
+        if not self.external:
+            raise Refused('this daemon runs on the system clock; set clock = "external" to move its time')
+        self._advance(max(int(tick.time.timestamp()), self.portfolio.now))
+        self.commit()
+        while self.do_chore():
+            pass
+        echo = {"time": tick.time.isoformat(), "tick": tick.tick}
+        self.out.append(Publication(self.topics("status", "clock"), encoded(echo), retain=False))
+
+    def _collect_readings(self) -> None:
+        if self.intake.rows:
+            readings = self.intake.take()
+            self.counts["readings"] += len(readings)
+            self._unjournalled.append(readings)
+            self._unapplied.append(readings)
+
+    def _apply_readings(self) -> None:
+        self._collect_readings()
+        if self._unapplied:
+            readings = np.concatenate(self._unapplied)
+            self._unapplied.clear()
+            self.dispatcher.take_readings(readings)
+
+    def _advance(self, now: int) -> None:
+        self._apply_readings()
+        self.unadvanced = False
+        with self.store.reading():
+            self.dispatcher.advance(now)
+
+    def commit(self, *, checkpoint: bool = False) -> None:
+        self._collect_readings()
+        self._journalled += sum(map(len, self._unjournalled))
+        history, now = self.portfolio.history, self.portfolio.now
+        checkpoint |= self._journalled > _JOURNAL_READINGS or history.pending_tiles > _PENDING_TILES
+        checkpoint |= self._journalled > 0 and now // HOUR != self._saved_time // HOUR
+        if checkpoint:
+            self._apply_readings()
+        changes = self.dispatcher.take_changes()
+        moved = now != self._saved_time if self.external else now // MINUTE != self._saved_time // MINUTE
+        if changes or checkpoint or moved or self._unjournalled or self.documents:
+            with self.store.writing():
+                if checkpoint:
+                    self.store.archive.store(history.changes())
+                    self.store.archive.clear_journal()
+                elif self._unjournalled:
+                    self.store.archive.append_journal(np.concatenate(self._unjournalled))
+                if changes or moved:
+                    self.store.save(self.portfolio, changes)
+                for (kind, key), body in self.documents.items():
+                    self.store.put(kind, key, body)
+            self._unjournalled.clear()
+            self.documents.clear()
+            self._saved_time = now
+        if checkpoint:
+            history.archived()
+            self._journalled = 0
+        self._announce(changes)
+
+    def _announce(self, changes: Changes) -> None:
+        for decision in changes.decisions:
+            self.counts[decision.kind] += 1
+            write = log.warning if decision.kind == "shortfall" else log.info
+            write(
+                decision.reason,
+                decision=decision.kind,
+                event_id=decision.event,
+                at=self.publisher.iso(decision.time),
+                **decision.figures,
+            )
+        self.counts["commands"] += len(changes.commands)
+        self.out += self.publisher.changes(changes) + self._after_commit
+        self._after_commit = []
+
+    def restate(self) -> None:
+        """Publish the whole desired state again, for a broker that may have lost it."""
+        with self.store.reading():
+            urgent, rest = self.publisher.everything(self.store.commands())
+        # On the external clock an echo promises that all before it is out, so nothing may wait.
+        first, self.out_later = (urgent + rest, []) if self.external else (urgent, rest)
+        self.out = first + self.chores.retained() + self.out

@@ -1,0 +1,81 @@
+"""`curtaild run`: start everything, answer signals, and stop cleanly."""
+
+import asyncio
+import gc
+import signal
+import time
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager, closing
+from pathlib import Path
+
+from curtaild import __version__
+from curtaild.dispatch.status import counted
+from curtaild.formats.config import Config
+from curtaild.formats.config_file import load_config
+from curtaild.formats.customers import Enrolment, read_customers
+from curtaild.formats.errors import BadInput
+from curtaild.service import systemd
+from curtaild.service.broker import embedded_broker
+from curtaild.service.daemon import Daemon, endpoint_of
+from curtaild.service.engine import Engine
+from curtaild.service.log import log
+from curtaild.service.store.database import sole_daemon
+
+_NEED_RESTART = ("timezone", "state_dir", "clock", "interval_minutes", "mqtt", "log")
+
+
+def read_setup(path: Path) -> tuple[Config, Enrolment]:
+    config = load_config(path)
+    return config, read_customers(config)
+
+
+@asynccontextmanager
+async def started(config: Config, enrolment: Enrolment) -> AsyncIterator[Daemon]:
+    """A daemon that is ready to `run`."""
+    endpoint_of(config)  # a missing password or certificate is named before any state is made
+    async with AsyncExitStack() as stack:
+        stack.enter_context(sole_daemon(config.state_dir))
+        if config.mqtt.embedded:
+            await stack.enter_async_context(embedded_broker(config.mqtt.host, config.mqtt.port))
+        engine = stack.enter_context(closing(await asyncio.to_thread(Engine, config, enrolment, time.time)))
+        yield Daemon(engine)
+
+
+async def serve(path: Path, config: Config, enrolment: Enrolment) -> None:
+    loop, stopping, hung_up = asyncio.get_running_loop(), asyncio.Event(), asyncio.Event()
+    for number, flag in ((signal.SIGTERM, stopping), (signal.SIGINT, stopping), (signal.SIGHUP, hung_up)):
+        loop.add_signal_handler(number, flag.set)
+    for note in enrolment.notes:
+        log.warning(note)
+    async with started(config, enrolment) as daemon:
+        gc.freeze()  # the fleet's objects stay, so collections need not visit them
+        log.info(
+            f"curtaild {__version__} started with {counted(len(enrolment.customers))}, on the {config.clock} clock."
+        )
+        systemd.notify("READY=1")
+        helpers = [asyncio.create_task(_reload_on(hung_up, daemon, path)), asyncio.create_task(stopping.wait())]
+        helpers[1].add_done_callback(lambda _: daemon.stop())
+        try:
+            await daemon.run()
+        finally:
+            systemd.notify("STOPPING=1")
+            for helper in helpers:
+                helper.cancel()
+    log.info("Stopped. Commands in force end by themselves at their `until`.")
+
+
+async def _reload_on(hung_up: asyncio.Event, daemon: Daemon, path: Path) -> None:
+    while await hung_up.wait():
+        hung_up.clear()
+        try:
+            await _reload(daemon, *await asyncio.to_thread(read_setup, path))
+        except BadInput as error:
+            log.error(f"Not reloaded, so the customers and rules in force stay: {'; '.join(error.faults[:10])}")
+
+
+async def _reload(daemon: Daemon, config: Config, enrolment: Enrolment) -> None:
+    kept = {key: getattr(daemon.engine.config, key) for key in _NEED_RESTART}
+    if changed := [key for key, value in kept.items() if value != getattr(config, key)]:
+        log.warning(f"Changes to {', '.join(changed)} take effect only after a restart.")
+    await daemon.call(lambda engine: engine.reload(config.model_copy(update=kept), enrolment))
+    log.info(f"Reloaded, with {counted(len(enrolment.customers))}.")

@@ -1,0 +1,1 @@
+"""The state on disk. All SQL is in this package."""

@@ -1,0 +1,205 @@
+"""The SQLite file: creating it, opening it safely, transactions, migrations and backups."""
+
+import errno
+import fcntl
+import os
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+FILE_NAME = "curtaild.db"
+_APPLICATION_ID = 0x63757274
+_CHECKED_BYTES = 256 << 20  # a larger file would take too long to check on every start
+_BUSY_S = 45
+
+# Entry N takes format version N to N + 1. Never change one that has been released: add the next.
+MIGRATIONS: tuple[tuple[str, ...], ...] = (
+    (
+        "CREATE TABLE documents (kind TEXT, key TEXT, body TEXT NOT NULL, PRIMARY KEY (kind, key)) WITHOUT ROWID",
+        "CREATE TABLE customers (number INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE)",
+        "CREATE TABLE strategies (number INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE)",
+        "CREATE TABLE events (id TEXT PRIMARY KEY, body TEXT NOT NULL)",
+        "CREATE TABLE spells (event TEXT PRIMARY KEY, data BLOB NOT NULL)",
+        "CREATE TABLE commands (customer INTEGER PRIMARY KEY, seq INTEGER NOT NULL, event TEXT NOT NULL,"
+        " reason TEXT NOT NULL, strategy TEXT, start INTEGER, until INTEGER, expected_kw REAL)",
+        "CREATE TABLE experience (customer INTEGER PRIMARY KEY, calls REAL, shows REAL,"
+        " misses_in_a_row INTEGER, reference_kw REAL, updated INTEGER)",
+        "CREATE TABLE estimates (customer INTEGER, strategy INTEGER, factor REAL, weight REAL,"
+        " PRIMARY KEY (customer, strategy)) WITHOUT ROWID",
+        "CREATE TABLE decisions (number INTEGER PRIMARY KEY, time INTEGER NOT NULL, event TEXT,"
+        " kind TEXT NOT NULL, reason TEXT NOT NULL, figures TEXT NOT NULL)",
+        "CREATE INDEX decisions_by_event ON decisions (event)",
+        "CREATE TABLE journal (number INTEGER PRIMARY KEY, data BLOB NOT NULL)",
+        "CREATE TABLE tiles (layer TEXT NOT NULL, block INTEGER NOT NULL, slot INTEGER NOT NULL, data BLOB NOT NULL)",
+        "CREATE UNIQUE INDEX tiles_by_place ON tiles (layer, block, slot)",
+        "CREATE TABLE points (block INTEGER NOT NULL, slot INTEGER NOT NULL, data BLOB NOT NULL)",
+        "CREATE INDEX points_by_place ON points (block, slot)",
+    ),
+)
+
+
+class StoreError(Exception):
+    """The state cannot be read or written. The text names the cause."""
+
+    logged = False
+
+
+class StateInUse(StoreError):
+    pass
+
+
+def explained(path: Path, error: sqlite3.Error | OSError) -> StoreError:
+    name = getattr(error, "sqlite_errorname", "")
+    if name == "SQLITE_FULL" or getattr(error, "errno", None) == errno.ENOSPC:
+        return StoreError(f"{path}: the disk is full; nothing uncommitted was published or acknowledged")
+    if name.startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB")):
+        return damaged(path, str(error))
+    if name.startswith("SQLITE_IOERR"):
+        return StoreError(f"{path}: a read or write failed ({name}): is the disk full, or failing?")
+    if name.startswith("SQLITE_BUSY"):
+        return StoreError(f"{path}: another process has kept the database locked for {_BUSY_S} s")
+    if name.startswith(("SQLITE_CANTOPEN", "SQLITE_READONLY")):
+        return StoreError(f"{path}: {error}: does this user own the state folder, and is there room on the disk?")
+    return StoreError(f"{path}: {getattr(error, 'strerror', None) or error}")
+
+
+def damaged(path: Path, detail: str) -> StoreError:
+    return StoreError(
+        f"{path}: the database is damaged ({detail}); it was left as it is: move it aside and restore a backup"
+    )
+
+
+@contextmanager
+def reported(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (sqlite3.Error, OSError) as error:
+        raise explained(path, error) from error
+
+
+@contextmanager
+def sole_daemon(state_dir: Path) -> Iterator[None]:
+    """The kernel drops the lock when its holder dies, however that happens."""
+    with reported(state_dir):
+        state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
+        file = (state_dir / "daemon.lock").open("a")
+    with file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise StateInUse(f"{state_dir}: another curtaild is already running on this state") from None
+        yield
+
+
+def connect(path: Path, *, create: bool) -> sqlite3.Connection:
+    """Without `create`, a state that does not exist yet reads as an empty one."""
+    if not path.exists():
+        if Path(f"{path}-wal").exists():
+            raise damaged(path, "it is missing, but its -wal file is there")
+        if not create:
+            empty = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
+            _migrate(empty)
+            return empty
+        _create(path)
+    # SQLite would take an empty file for a new database, and every seq would start again.
+    if path.stat().st_size < 512:
+        raise damaged(path, "the file is cut short")
+    connection = sqlite3.connect(path, timeout=_BUSY_S, isolation_level=None, check_same_thread=False)
+    try:
+        if connection.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
+            raise StoreError(f"{path}: this is not a curtaild database; it was left as it is")
+        version = connection.execute("PRAGMA user_version").fetchone()[0]
+        if version > len(MIGRATIONS):
+            raise StoreError(
+                f"{path}: written by a newer curtaild (format {version}; this one reads up to {len(MIGRATIONS)})"
+            )
+        if create and path.stat().st_size <= _CHECKED_BYTES:
+            verify(path, connection)
+        for pragma in ("journal_mode = WAL", "synchronous = FULL", f"journal_size_limit = {64 << 20}"):
+            connection.execute(f"PRAGMA {pragma}")
+        if version < len(MIGRATIONS):
+            _migrate(connection)
+    except BaseException:
+        connection.close()
+        raise
+    return connection
+
+
+def verify(path: Path, connection: sqlite3.Connection) -> None:
+    if (verdict := connection.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+        raise damaged(path, " ".join(verdict.split()))
+
+
+def _migrate(connection: sqlite3.Connection) -> None:
+    with transaction(connection):
+        for statements in MIGRATIONS[connection.execute("PRAGMA user_version").fetchone()[0] :]:
+            for statement in statements:
+                connection.execute(statement)
+        connection.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
+        connection.execute(f"PRAGMA user_version = {len(MIGRATIONS)}")
+
+
+@contextmanager
+def _new_file(path: Path) -> Iterator[sqlite3.Connection]:
+    """A database that appears at `path` whole or not at all, and never in place of another file."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}.new")
+    try:
+        os.close(os.open(draft, os.O_CREAT | os.O_TRUNC | os.O_WRONLY, 0o600))
+        with closing(sqlite3.connect(draft, isolation_level=None)) as connection:
+            yield connection
+        try:
+            os.link(draft, path)
+        except PermissionError:  # a file system without hard links
+            if path.exists():
+                raise FileExistsError(errno.EEXIST, "File exists") from None
+            draft.rename(path)
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+    finally:
+        for suffix in ("", "-journal", "-wal", "-shm"):
+            Path(f"{draft}{suffix}").unlink(missing_ok=True)
+
+
+def _create(path: Path) -> None:
+    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    try:
+        with _new_file(path) as connection:
+            _migrate(connection)
+            connection.execute("PRAGMA journal_mode = WAL")
+    except FileExistsError:
+        pass  # an import and the daemon started together
+
+
+@contextmanager
+def transaction(connection: sqlite3.Connection, kind: str = "IMMEDIATE") -> Iterator[None]:
+    connection.execute(f"BEGIN {kind}")
+    try:
+        yield
+        connection.execute("COMMIT")
+    finally:
+        if connection.in_transaction:
+            connection.execute("ROLLBACK")
+
+
+def copy(source: Path, target: Path) -> None:
+    """A consistent, verified copy, even of a running daemon's file. A daemon started on it knows that it is one."""
+    if not source.exists():
+        raise StoreError(f"{source}: there is no such file")
+    if target.exists() or Path(f"{target}-wal").exists():
+        raise StoreError(
+            f"{target}: already exists, and is never overwritten: move it aside, with any -wal and -shm file"
+        )
+    with reported(source):
+        original = sqlite3.connect(source, timeout=_BUSY_S)
+    with closing(original), reported(target), _new_file(target) as draft:
+        with reported(source):
+            if original.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
+                raise StoreError(f"{source}: this is not a curtaild database")
+        original.backup(draft)
+        draft.execute("PRAGMA journal_mode = DELETE")
+        verify(source, draft)
+        draft.execute("INSERT OR REPLACE INTO documents VALUES ('state', 'restored', 'true')")

@@ -1,0 +1,148 @@
+"""Import and export. An import is one transaction, and is safe beside a running daemon."""
+
+import csv
+import io
+from collections.abc import Iterator, Mapping
+from contextlib import closing
+from typing import IO
+
+import numpy as np
+
+from curtaild.arrays import OFF, Floats, Ints
+from curtaild.dispatch.events import SPELL, Event
+from curtaild.dispatch.fleet import Customer, Fleet
+from curtaild.estimation.history import BLOCK, Tiles
+from curtaild.formats.config import Config
+from curtaild.formats.errors import BadInput, quoted
+from curtaild.formats.ids import as_cell
+from curtaild.formats.past_events import PastCall
+from curtaild.formats.times import iso
+from curtaild.service import state
+from curtaild.service.store.records import Store
+
+_SLOTS_AT_ONCE = 4096
+
+
+def _announce(store: Store, start: int, end: int) -> None:
+    """Leave word for the daemon, which then reads the state again and settles what the span touches."""
+    earlier = store.get("state", "imported", [start, end])
+    store.put("state", "imported", [min(earlier[0], start), max(earlier[1], end)])
+
+
+def _tiles(block: int, width: int, columns: dict[int, tuple[Ints, Floats]]) -> Iterator[Tiles]:
+    slots = np.unique(np.concatenate([own for own, _ in columns.values()]))
+    for first in range(0, len(slots), _SLOTS_AT_ONCE):
+        part = slots[first : first + _SLOTS_AT_ONCE]
+        kw = np.full((len(part), width), np.nan, np.float32)
+        for column, (own, values) in columns.items():
+            rows = slice(*np.searchsorted(own, [part[0], part[-1] + 1]))
+            kw[np.searchsorted(part, own[rows]), column] = values[rows]
+        yield Tiles(stated={(block, slot): tile for slot, tile in zip(part.tolist(), kw, strict=True)})
+
+
+def import_readings(config: Config, enrolled: Mapping[str, Customer], series: dict[str, tuple[Ints, Floats]]) -> bool:
+    """True if anything changed."""
+    calendar = config.calendar()
+    with closing(Store(config.state_dir)) as store, store.writing():
+        store.put("state", "grid", state.check_grid(store, calendar))
+        ids = store.names("customers")
+        ids.add([*enrolled, *series])
+        store.save_names("customers", ids)
+        blocks: dict[int, dict[int, tuple[Ints, Floats]]] = {}
+        for customer, own in series.items():
+            block, column = divmod(ids.numbers[customer], BLOCK)
+            blocks.setdefault(block, {})[column] = own
+        changed = sum(
+            store.archive.store(tiles)
+            for block, columns in blocks.items()
+            for tiles in _tiles(block, max(columns) + 1, columns)
+        )
+        if changed:
+            first, last = (pick(int(slots[end]) for slots, _ in series.values()) for pick, end in ((min, 0), (max, -1)))
+            _announce(store, calendar.start(first), calendar.start(last + 1))
+    return changed > 0
+
+
+def import_events(
+    config: Config, enrolled: Mapping[str, Customer], calls: dict[str, list[PastCall]]
+) -> tuple[list[Event], list[str]]:
+    """Gives the events that were new or changed, and notes."""
+    with closing(Store(config.state_dir)) as store, store.writing():
+        fleet, changed = state.load_fleet(store, enrolled), []
+        known = {event.id: event for event in store.events()}
+        notes: dict[str, None] = {}
+        for event_id, own in calls.items():
+            old = known.get(event_id)
+            if old and (old.trigger or old.state == "cancelled"):
+                raise BadInput(
+                    f"{own[0].place}: the daemon itself ran an event called {quoted(event_id)}: use another id"
+                )
+            rows = {(row[0], row[3]): row for row in (old.spells.tolist() if old else ())}
+            rows |= {(row[0], row[3]): row for call in own for row in _spells(fleet, call, notes)}
+            spells = np.array(_without_overlaps(sorted(rows.values(), key=lambda row: (row[0], row[3]))), SPELL)
+            if old is None or not np.array_equal(spells, old.spells):
+                start, end = int(spells["start"].min()), int(spells["end"].max())
+                event = Event(event_id, "completed", start, end, start, reason="Imported.", spells=spells)
+                event.learned, event.taught = bool(old and old.taught), old.taught if old else 0
+                store.save_event(event, with_spells=True)
+                _announce(store, start, end)
+                changed.append(event)
+        store.save_names("customers", fleet.ids)
+        store.save_names("strategies", fleet.strategies)
+    return changed, list(notes)
+
+
+_Spell = tuple[int, int, int, int, int, float, bool]
+
+
+def _spells(fleet: Fleet, call: PastCall, notes: dict[str, None]) -> Iterator[_Spell]:
+    if not call.customer:
+        notes["the file has no customer column, so each event counts for every customer"] = None
+    elif call.customer not in fleet.numbers:
+        notes[f"{quoted(call.customer)} is not in the customers file; its past is kept for when it is"] = None
+        fleet.ids.add([call.customer])
+    for customer in [fleet.ids.numbers[call.customer]] if call.customer else fleet.numbers.values():
+        own = [each for each in fleet.options[customer].tolist() if each != OFF] if customer < len(fleet) else []
+        fleet.strategies.add([call.strategy] if call.strategy else [])
+        strategy = fleet.strategies.numbers[call.strategy] if call.strategy else own[0] if len(own) == 1 else OFF
+        if own and strategy not in own:
+            notes[f"calls with the strategy {quoted(call.strategy)}, which their customer lacks, teach no estimate"] = (
+                None
+            )
+        yield customer, strategy, call.start, call.start, call.end, 0.0, False
+
+
+def _without_overlaps(rows: list[_Spell]) -> list[_Spell]:
+    """A later call replaces an earlier one, as a command does."""
+    return [
+        (*row[:4], min(row[4], after[3]), *row[5:]) if after[0] == row[0] else row
+        for row, after in zip(rows, [*rows[1:], (OFF,) * 7], strict=True)
+    ]
+
+
+def _csv_cell(text: str) -> str:
+    line = io.StringIO()
+    csv.writer(line, lineterminator="").writerow([as_cell(text)])
+    return line.getvalue()
+
+
+def export_readings(config: Config, out: IO[str]) -> None:
+    with state.snapshot(config) as (dispatcher, store):
+        portfolio = dispatcher.portfolio
+        history, calendar, pending = portfolio.history, portfolio.calendar, portfolio.history.changes()
+        out.write("customer,timestamp,kw\n")
+        for block in history.blocks:
+            names = [_csv_cell(name) for name in portfolio.fleet.ids.names[block * BLOCK : (block + 1) * BLOCK]]
+            unarchived = {slot for own, slot in (*pending.stated, *pending.derived) if own == block}
+            for slots in store.archive.spans(block, 40_000_000 // max(len(names), BLOCK), unarchived):
+                kw = history.read_block(block, slots)
+                used = np.flatnonzero(~np.isnan(kw).all(1))
+                stamps = np.array(
+                    [iso(calendar.start(slots.start + row), calendar.zone) for row in used.tolist()], object
+                )
+                for name, own in zip(names, kw[used].T, strict=True):
+                    known = ~np.isnan(own)
+                    values = own[known].astype(str).tolist()  # the shortest text that reads back the same
+                    out.write(
+                        "".join(f"{name},{stamp},{value}\n" for stamp, value in zip(stamps[known], values, strict=True))
+                    )

@@ -1,0 +1,1 @@
+"""A fleet that answers commands: the demo, backtests and fault tests."""

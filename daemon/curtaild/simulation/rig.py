@@ -1,0 +1,94 @@
+"""The real core in memory, wired to simulated customers."""
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from curtaild.arrays import Floats, Ints, Records
+from curtaild.dispatch import settlement
+from curtaild.dispatch.dispatcher import Dispatcher
+from curtaild.dispatch.events import Book
+from curtaild.dispatch.fleet import Fleet
+from curtaild.dispatch.messages import Decision
+from curtaild.dispatch.portfolio import Controls, Policy, Portfolio
+from curtaild.estimation.calendar import Calendar
+from curtaild.estimation.experience import Experience
+from curtaild.estimation.history import LoadHistory, MemoryArchive
+from curtaild.estimation.readings import READING
+from curtaild.simulation.customers import SimulatedCustomers
+
+
+def mean_readings(edges: Ints, kw: Floats) -> Records:
+    """Readings for steps x customers, with none for a NaN."""
+    step, customer = np.nonzero(~np.isnan(kw))
+    readings = np.zeros(len(step), READING)
+    readings["customer"], readings["time"], readings["value"] = customer, edges[1:][step], kw[step, customer]
+    readings["seconds"], readings["channels"], readings["sign"] = np.diff(edges)[step], 1, 1
+    return readings
+
+
+def memory_dispatcher(fleet: Fleet, policy: Policy, calendar: Calendar) -> Dispatcher:
+    history = LoadHistory(calendar, MemoryArchive(), len(fleet))
+    portfolio = Portfolio(fleet, policy, history, Book(calendar), Experience(*fleet.options.shape), Controls())
+    return Dispatcher(portfolio, np.zeros(len(fleet), np.int64))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One event, by interval."""
+
+    target_kw: Floats
+    delivered_kw: Floats
+    customers: int
+
+    @property
+    def tracking(self) -> float:
+        return float(np.abs(self.delivered_kw - self.target_kw).mean() / self.target_kw.mean())
+
+    @property
+    def energy_share(self) -> float:
+        return float(self.delivered_kw.sum() / self.target_kw.sum())
+
+
+def outcome(portfolio: Portfolio, event_id: str) -> Outcome:
+    event = portfolio.book.events[event_id]
+    result = settlement.settle(portfolio, event)
+    called = len(np.unique(event.served["customer"]))
+    return Outcome(settlement.targets_kw(portfolio, event, result.slots), result.reduction_kw.sum(1), called)
+
+
+class Rig:
+    def __init__(self, dispatcher: Dispatcher, customers: SimulatedCustomers, delay_s: int = 0) -> None:
+        self.dispatcher, self.portfolio, self.customers, self.delay_s = (
+            dispatcher,
+            dispatcher.portfolio,
+            customers,
+            delay_s,
+        )
+        self.decisions: list[Decision] = []
+        self._in_transit: deque[tuple[int, Records]] = deque()
+
+    def feed(self, edges: Ints, kw: Floats) -> None:
+        """Load that no command touched."""
+        self.dispatcher.take_readings(mean_readings(edges, kw))
+
+    def advance(self, now: int) -> None:
+        while self._in_transit and self._in_transit[0][0] <= now:
+            self.dispatcher.take_readings(self._in_transit.popleft()[1])
+        self.dispatcher.advance(now)
+        changes = self.dispatcher.take_changes()
+        self.decisions += changes.decisions
+        for command in changes.commands.values():
+            self.customers.obey(command)
+
+    def play(self, edges: Ints, load_kw: Floats) -> Floats:
+        """Decide at each edge, and meter each step. Gives what was really shed, by step and customer."""
+        shed_kw = np.empty(load_kw.shape)
+        for step, (start, end) in enumerate(zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True)):
+            self.advance(start)
+            shed_kw[step] = self.customers.shed_kw(start, end - start, np.nan_to_num(load_kw[step]))
+            readings = mean_readings(edges[step : step + 2], load_kw[step : step + 1] - shed_kw[step])
+            self._in_transit.append((end + self.delay_s, readings))
+        self.advance(int(edges[-1]))
+        return shed_kw
