@@ -1,5 +1,7 @@
 """The paper's algorithm, on cases small enough to work out from its equations."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -47,7 +49,7 @@ def test_udt_weighs_each_bin_by_the_coins_taken_from_it():
 def test_maabe_by_prefix_sums_agrees_with_its_definition(figures):
     def error(v):
         edges = [0, v, 5 * v, 10 * v, 25 * v, 50 * v, np.inf]
-        members = [[u for u in figures if low < u <= high] for low, high in zip(edges, edges[1:], strict=False)]
+        members = [[u for u in figures if low < u <= high] for low, high in pairwise(edges)]
         return sum(
             abs(c * v - (np.mean(own) if own else 0)) for c, own in zip((1, 5, 10, 25, 50, 100), members, strict=True)
         )

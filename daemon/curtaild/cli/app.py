@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from curtaild import __version__
-from curtaild.cli import data, demo, planning, service
+from curtaild.cli import data, demo, forecasts, planning, service
 from curtaild.formats.errors import BadConfig, BadInput, printable
 
 EX_DATAERR, EX_UNAVAILABLE, EX_IOERR, EX_TEMPFAIL, EX_CONFIG = 65, 69, 74, 75, 78
@@ -37,8 +37,9 @@ def curtaild(
 
 
 for panel, commands in {
-    "Try it": (demo.demo, planning.plan),
-    "Run it": (service.check, service.run, service.backup, service.restore),
+    "Try it": (demo.demo, planning.plan, forecasts.backtest),
+    "Run it": (service.check, service.run, service.listen, service.backup, service.restore),
+    "Look ahead and back": (forecasts.capacity, forecasts.baselines),
 }.items():
     for command in commands:
         app.command(rich_help_panel=panel)(command)

@@ -20,6 +20,10 @@ ConfigPath = Annotated[
 ]
 DEFAULT_CONFIG = Path("curtaild.toml")
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+At = Annotated[str, typer.Option(metavar="TIME", help="Such as now, 14:00, 2pm, in 30m or tomorrow 9:00.")]
+For = Annotated[str | None, typer.Option("--for", metavar="LENGTH", help="Such as 2h, 90m or 1h30.")]
+Until = Annotated[str | None, typer.Option(metavar="TIME", help="In place of --for.")]
+Group = Annotated[str | None, typer.Option(metavar="NAME", help="Only the customers of this group.")]
 
 _UNCLEAR = "For a file that does not say"
 Encoding = Annotated[str | None, typer.Option(metavar="NAME", help="Such as cp1250.", rich_help_panel=_UNCLEAR)]
@@ -48,6 +52,11 @@ Stamped = Annotated[
 StepMinutes = Annotated[
     int | None, typer.Option(min=1, max=120, metavar="N", help="How long each row lasts.", rich_help_panel=_UNCLEAR)
 ]
+
+
+def when(stamp: str | None) -> str:
+    """An ISO time in the portfolio's zone, to the minute."""
+    return stamp[:16].replace("T", " ") if stamp else "never"
 
 
 def print_json(value: object) -> None:

@@ -16,7 +16,7 @@ DryRun = Annotated[bool, typer.Option("--dry-run", help="Show what was understoo
 
 
 def file_zone(name: str | None) -> ZoneInfo | None:
-    from curtaild.formats.config import valid_zone
+    from curtaild.formats.settings import valid_zone
 
     try:
         return ZoneInfo(valid_zone(name)) if name else None

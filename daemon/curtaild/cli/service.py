@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from curtaild.cli.common import DEFAULT_CONFIG, ConfigPath, warn
+from curtaild.formats.errors import BadInput, printable
 
 
 def run(config: ConfigPath = DEFAULT_CONFIG) -> None:
@@ -45,6 +46,31 @@ def check(config: ConfigPath = DEFAULT_CONFIG) -> None:
     claims = [customer.claims_kw for customer in enrolment.customers.values()]
     most_kw = sum(max(own.values()) for own in claims)
     print(f"{config} is valid: {counted(len(claims))}, who claim up to {most_kw:,.1f} kW.")
+
+
+def listen(
+    config: ConfigPath = DEFAULT_CONFIG,
+    topic: Annotated[
+        list[str] | None, typer.Option(metavar="FILTER", help="Also show these topics, such as '#'.")
+    ] = None,
+    count: Annotated[int | None, typer.Option(min=1, help="Stop after so many messages.")] = None,
+    seconds: Annotated[float | None, typer.Option(min=0, help="Stop after so long.")] = None,
+) -> None:
+    """Show what each arriving meter message is read as, or why it is not. Stores nothing."""
+    import asyncio
+
+    from curtaild.formats.config import Log
+    from curtaild.formats.settings import valid_filter
+    from curtaild.service import log, main
+    from curtaild.service.listening import Listener
+
+    try:
+        extra = [valid_filter(each) for each in topic or ()]
+    except ValueError as error:
+        raise BadInput(f"--topic: {error}") from None
+    log.configure(Log(format="text"))
+    listener = Listener(*main.read_setup(config))
+    asyncio.run(listener.listen(extra, lambda line: print(printable(line), flush=True), count, seconds))
 
 
 def backup(

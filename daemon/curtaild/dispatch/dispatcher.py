@@ -44,6 +44,7 @@ class Dispatcher:
         touched = self.portfolio.history.add(readings)
         if not touched:
             return
+        self.portfolio.profiles.count_spikes(readings)
         self.portfolio.profiles.forget(touched)
         calendar = self.portfolio.calendar
         first, last = (min(slots.start for slots in touched.values()), max(slots.stop for slots in touched.values()))
@@ -230,10 +231,8 @@ class Dispatcher:
                 event.reviewed = 0
             return
         if event.is_open:
-            event.state, event.reason = (
-                "completed",
-                "Completed." if event.reviewed or len(event.spells) else "Over before it could be run.",
-            )
+            event.reason = "Completed." if event.state == "active" else "Over before it could be run."
+            event.state = "completed"
             self.note(
                 event,
                 "completed",

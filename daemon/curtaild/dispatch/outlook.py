@@ -11,7 +11,7 @@ from curtaild.estimation.calendar import HOUR
 from curtaild.estimation.drift import DriftFilter, Scales, Strays
 from curtaild.estimation.response import REBOUND_S, Traits
 
-T = {"unsettled": 0.3, "wander": 0.02, "damp": 0.85}
+T = {"unsettled": 0.45, "wander": 0.02, "damp": 0.85}
 
 
 def _part(scales: Scales, among: Ints) -> Scales:
@@ -111,7 +111,7 @@ class Outlook:
         kw = np.vstack([self.estimates.kw.T, np.zeros(len(start), np.float32)])[:, None]
         times, which = np.unique(start + 1j * until, return_inverse=True)
         on = response.overlap(edges, times.real, times.imag)[:, which]
-        ramping = response.decay(edges, times.real, times.imag, traits.ramp_s)[:, which]
+        ramping = response.decay(edges, times.real, times.imag, traits.ramp_s)[:, which] * np.float32(traits.ramp_share)
         after = response.decay(edges, times.imag, np.array(np.inf), REBOUND_S)[:, which] * np.float32(traits.rebound)
         serving_s = (np.clip(middles[:, None], times.real, times.imag) - times.real).astype(np.float32)[:, which]
         share_kw = (kw * (on - after) - (kw - reached_kw).clip(0) * ramping) * response.faded(
@@ -122,7 +122,7 @@ class Outlook:
         share_kw[current[called], :, called] = self.calls.shape(traits, edges)[0].T
 
         shape_kw = share_kw * level
-        leaving = (traits.drop_out_per_hour / HOUR * (middles - evidence.moment)).astype(np.float32)[:, None]
+        leaving = traits.drop_out_per_hour / HOUR * serving_s
         shed_kw = shape_kw * (self.strength.clip(0).astype(np.float32) * np.exp(-leaving))
         owed_kw = self.owed_kw * response.decay(edges, evidence.edges[-1:], np.array(np.inf), REBOUND_S)
         load_kw[:, called] += owed_kw

@@ -16,22 +16,24 @@ from curtaild.estimation.calendar import HOUR
 from curtaild.selection.plan import Tradeoff, choose
 
 _HORIZON = (1, 2, 3, 5, 9, 17)  # the ends of the steps planned for, in intervals from the last boundary
+_FORGIVEN = 0.025  # of the event's energy
+_RETRIED_SHARE = 0.15  # of the target
 T = {
-    "tau": 1.4,
+    "tau": 1.3,
     "floor": 0.01,
-    "true": 0.7,
-    "trues": 0.15,
-    "truev": 0.05,
-    "call": 0.03,
-    "callb": 0.01,
-    "change": 0.3,
+    "true": 0.5,
+    "trues": 0.2,
+    "truev": 0.03,
+    "call": 0.042,
+    "few": 3.0,
+    "change": 0.28,
     "later": 0.3,
-    "loadv": 0.2,
+    "loadv": 0.12,
     "explore": 0.06,
     "off": 0.15,
     "hedge": 0.0,
-    "corr": 0.08,
-    "vw": 1.4,
+    "corr": 0.06,
+    "vw": 1.6,
 }
 
 
@@ -76,6 +78,9 @@ class Situation:
         )
         self.bar, self.start = access.bar[customers], access.start[customers]
         self.outside = access.barred_by(Bar.OTHER_GROUP)[customers]
+        records = portfolio.experience.records[customers]
+        self.non_responders = records["misses_in_a_row"] >= portfolio.policy.rest_after_misses
+        self.resting = self.non_responders & (now < records["updated"] + portfolio.policy.rest_for_s)
 
         self.edges = edges = _horizon(portfolio, event)
         evidence = Evidence(portfolio, event, customers, now)
@@ -109,13 +114,8 @@ class Situation:
 
     def callable(self) -> Bools:
         """Those whom the rules allow, less the rested and the later tiers for as long as others suffice."""
-        portfolio, policy = self.portfolio, self.portfolio.policy
-        own = portfolio.experience.records[self.customers]
-        resting = (own["misses_in_a_row"] >= policy.rest_after_misses) & (
-            portfolio.now < own["updated"] + policy.rest_for_s
-        )
         allowed, serving = self.bar == OFF, self.option != OFF
-        turn = np.where(resting, np.inf, portfolio.fleet.rule("tier")[self.customers])
+        turn = np.where(self.resting, np.inf, self.portfolio.fleet.rule("tier")[self.customers])
         most_kw = np.nan_to_num(np.fmax.reduce(self.forecast.shed_kw[:-1, :2], 0)) * (allowed | serving)
         for last in np.unique(turn[allowed]).tolist():
             if (most_kw[:, (turn <= last) | serving].sum(1) >= self.target_kw[:2]).all():
@@ -132,7 +132,10 @@ def review(portfolio: Portfolio, event: Event, access: Access, delivered_short_k
         return Review(view.customers, before, before, np.empty(0), target, 0, 0, target, _why_short(view), before)
 
     band_kw = policy.make_up * view.target_kw
-    aim_kw = view.target_kw + np.clip(delivered_short_kwh * HOUR / max(event.end - now, 1), -band_kw, band_kw)
+    # A small debt is not worth the tracking that it would cost.
+    forgiven_kwh = _FORGIVEN * view.target_kw[0] * (event.end - event.start) / HOUR
+    owed_kwh = delivered_short_kwh - np.clip(delivered_short_kwh, -forgiven_kwh, forgiven_kwh)
+    aim_kw = view.target_kw + np.clip(owed_kwh * HOUR / max(event.end - now, 1), -band_kw, band_kw)
     weights = _weights(edges, portfolio.calendar.interval_s)
     if not (before != OFF).any():
         aim_kw = aim_kw * (1 - T["hedge"])
@@ -224,7 +227,7 @@ def _costs(view: Situation, caused_kw: Floats, target_kw: float, running: Ints) 
     largest = largest[largest > 0]
     needed = min(int(np.searchsorted(largest.cumsum(), target_kw)) + 1, max(len(largest), 1))
     size_kw = min(target_kw, float(largest.sum()) or target_kw) / needed
-    call_kw = policy.call_cost * size_kw * (T["call"] + T["callb"] / np.sqrt(needed))
+    call_kw = policy.call_cost * size_kw * T["call"] * needed / (needed + T["few"])
 
     records = portfolio.experience.records[view.customers]
     first_call = 1 - T["explore"] / (1 + records["calls"])  # a little-known customer is worth a try
@@ -238,7 +241,15 @@ def _costs(view: Situation, caused_kw: Floats, target_kw: float, running: Ints) 
     cost[np.arange(len(running)), running] = 0
     # Nobody should stay curtailed for nothing, however little a release would gain.
     cost[:, :-1] += T["off"]
-    return np.asarray(cost * call_kw)
+    cost *= call_kw
+    if not len(view.event.spells):
+        # Those whose rest is over are tried again, the smallest first, as long as little rides on them.
+        sizes_kw = caused_kw.max(1)
+        due = np.flatnonzero(view.non_responders & ~view.resting & (sizes_kw > 0))
+        due = due[np.argsort(sizes_kw[due], kind="stable")]
+        due = due[sizes_kw[due].cumsum() <= _RETRIED_SHARE * target_kw]
+        cost[due, -1] += 3 * call_kw + sizes_kw[due]
+    return cost
 
 
 def _why_short(view: Situation, after: Ints | None = None, shortfall_kw: float = 0.0) -> str:

@@ -22,9 +22,9 @@ class Policy:
     method: Method = field(default_factory=Method)
     refine: bool = True
     reselect: bool = True
-    deadband: float = 0.02
+    deadband: float = 0.015
     review_s: int = 60
-    make_up: float = 0.02
+    make_up: float = 0.03
     call_cost: float = 1.0
     stagger_s: int = 0
     fair: bool = False

@@ -5,7 +5,7 @@ and a position numbers an interval by the wall clock within its day.
 """
 
 from collections.abc import Container
-from datetime import date, datetime, time
+from datetime import date, datetime, time, timedelta
 from functools import lru_cache
 from zoneinfo import ZoneInfo
 
@@ -55,8 +55,11 @@ class Calendar:
     def day(self, moment: float) -> int:
         return self.local(moment).toordinal()
 
+    def at(self, day: int, wall_s: int) -> int:
+        return int((datetime.combine(date.fromordinal(day), time(), self.zone) + timedelta(seconds=wall_s)).timestamp())
+
     def midnight(self, day: int) -> int:
-        return int(datetime.combine(date.fromordinal(day), time(), self.zone).timestamp())
+        return self.at(day, 0)
 
     def is_working(self, day: int) -> bool:
         when = date.fromordinal(day)

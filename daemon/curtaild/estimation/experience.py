@@ -13,10 +13,11 @@ from curtaild.estimation.stories import DayFactor
 _HALF_LIFE_S = 180 * DAY
 _STRATEGY_SPREAD = 0.12  # of one strategy around the customer's others
 _FLEET_CALLS = 4.0  # the fleet's no-show rate counts as this many calls of a customer's own
+_TOKEN_RESPONSE = 0.1  # of the claim: less than this is a miss
 _TRAIT_PRECISION = 4.0  # of a starting value's logarithm
 _TRAIT_MEMORY = 0.9  # of what is known, so much outlasts each event
 _TRAIT_STEP = 0.25
-_TRAIT_LIMITS = {"load_following": 1.0, "no_show": 0.6, "rebound": 1.5, "drop_out_per_hour": 0.5}
+_TRAIT_LIMITS = {"ramp_share": 1.0, "load_following": 1.0, "no_show": 0.6, "rebound": 1.5, "drop_out_per_hour": 0.5}
 _LEAST_TRAIT = 0.1  # as a share of its starting value
 _FACTOR_WANDER = 0.05
 
@@ -97,7 +98,8 @@ class Experience:
         kept, own = self._remembered(customers, now), self.records[customers]
         own["calls"] = own["calls"] * kept + clarity
         own["shows"] = own["shows"] * kept + clarity * showed
-        own["misses_in_a_row"] = np.where(showed > 0.5, 0, own["misses_in_a_row"] + (showed < 0.2))
+        missed = (showed < 0.2) | ((factors * weights).sum(1) < _TOKEN_RESPONSE * weights.sum(1))
+        own["misses_in_a_row"] = np.where(clarity > 0.5, (own["misses_in_a_row"] + 1) * missed, own["misses_in_a_row"])
         own["updated"] = np.maximum(own["updated"], now)
         self.records[customers] = own
         total = self.weights[customers] * kept[:, None] + weights

@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from curtaild.arrays import Bools, Floats, Ints
+from curtaild.arrays import Bools, Floats, Ints, Records
 from curtaild.estimation import series
 from curtaild.estimation.baseline import BaselineRule, average_days
 from curtaild.estimation.history import BLOCK, LoadHistory, split_blocks
+from curtaild.estimation.readings import MEAN
 from curtaild.estimation.usual import believable, learn_usual
 
 _SPARE_DAYS = 2  # stand in for gaps in the newer days
@@ -109,6 +110,17 @@ class Profiles:
         low, high = (self.figures(name, day, customers) for name in ("lowest_kw", "highest_kw"))
         kw[(kw < low) | (kw > high)] = np.nan
         return kw
+
+    def count_spikes(self, readings: Records) -> None:
+        """Count the means that `screened` will leave out, where today's limits are at hand."""
+        means = readings[(readings["kind"] == MEAN) & (readings["channels"] == 1)]
+        blocks, columns = np.divmod(means["customer"], BLOCK)
+        limits = np.full((2, len(self.history.blocks), BLOCK), np.array([-np.inf, np.inf])[:, None, None])
+        for block in np.flatnonzero(np.bincount(blocks)).tolist():
+            if profile := self.cached(block, self.today):
+                limits[:, block, : len(profile.lowest_kw)] = profile.lowest_kw, profile.highest_kw
+        low, high = limits[:, blocks, columns]
+        self.history.faults["spike"] += int(((means["value"] < low) | (means["value"] > high)).sum())
 
     def _build(self, key: _Key) -> Profile:
         keep, of = self.rule.days(key.working)

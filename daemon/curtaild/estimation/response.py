@@ -15,7 +15,8 @@ _FADING_S = 6 * HOUR
 class Traits:
     """How a fleet behaves. These are starting values: each finished event refines all of them."""
 
-    ramp_s: float = 240.0  # time constant of a step up
+    ramp_share: float = 0.45  # of a step up, so much comes slowly
+    ramp_s: float = 480.0  # with this time constant
     fade_per_hour: float = 0.03
     rebound: float = 0.3  # just after release, as a share of the reduction
     load_following: float = 0.9  # 1: the reduction is a share of the load; 0: a fixed kW
@@ -69,7 +70,7 @@ class Calls:
         same = np.diff(self.customer, append=-1) == 0
         following = np.where(same, np.roll(self.start, -1), np.inf)
         before = np.where(np.roll(following <= self.end, 1), np.roll(self.kw, 1), 0)
-        unsettled = (self.kw - before).clip(0) * decay(edges, self.start, self.end, traits.ramp_s)
+        unsettled = traits.ramp_share * (self.kw - before).clip(0) * decay(edges, self.start, self.end, traits.ramp_s)
         unsettled += traits.rebound * self.kw * decay(edges, self.end, following, REBOUND_S)
         steady = self._summed(self.kw * overlap(edges, self.start, self.end))
         fade = faded(traits, self.served_s((edges[1:] + edges[:-1]) / 2))

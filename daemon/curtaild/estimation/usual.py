@@ -11,7 +11,7 @@ from curtaild.estimation.series import first_known, known_mean
 # Load strays in three ways: a drift that lasts the day, a swing that passes, and noise.
 DRIFT_S = 20 * HOUR
 SWING_S = 90 * MINUTE
-_HALF_LIVES_DAYS = (0.5, 1.5, 6.0)
+_HALF_LIVES_DAYS = (0.5, 1.5, 8.0)
 _TRIAL_DAYS = 3
 T = {"sharp": 10, "vhalf": 12, "steps": 0.15, "nu": 15.0}
 # For a customer with no history, as shares of its load; they count for a fraction of one day.
@@ -98,9 +98,9 @@ def learn_usual(days_kw: Floats, interval_s: int) -> Usual:
     mixing = 1 - np.exp(-spans / np.array([1e-9, SWING_S, DRIFT_S]))
     seen = np.stack([quick.mean(0), hourly.mean(0), whole.mean(0)]) + 1e-9
     noise, swing, drift = np.maximum(np.linalg.solve(mixing, seen), 0.1 * seen[[0, 0, 2]])
+    # A change in the usual load is a timer or a shift, and one day it will come early or late.
     known_load = np.nan_to_num(load)
-    shift = (np.roll(known_load, -lag, 0) - known_load) ** 2 + (np.roll(known_load, lag, 0) - known_load) ** 2
-    quick = quick + T["steps"] * shift
+    quick = quick + T["steps"] * sum((np.roll(known_load, by, 0) - known_load) ** 2 for by in (-lag, lag))
     return Usual(
         load.astype(np.float32),
         np.sqrt(_smooth(whole, lag * 2) * (drift / seen[2]).astype(np.float32)),

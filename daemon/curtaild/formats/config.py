@@ -5,18 +5,19 @@ import re
 from collections.abc import Container
 from datetime import date
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Literal, Self
 from zoneinfo import ZoneInfo
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from curtaild.dispatch.portfolio import Policy
 from curtaild.estimation.baseline import BaselineRule
 from curtaild.estimation.calendar import DAY, MINUTE, Calendar
+from curtaild.formats.device_settings import Relay, Source
 from curtaild.formats.errors import quoted
 from curtaild.formats.ids import checked_id
 from curtaild.formats.rule_settings import RuleSettings
-from curtaild.formats.settings import FilePath, Secret, Settings, Tls
+from curtaild.formats.settings import FilePath, Secret, Settings, Tls, Zone
 from curtaild.selection import paper
 
 _METHOD = re.compile(r"(\d+)-in-\1|high-(\d+)-of-(\d+)")
@@ -27,14 +28,6 @@ def is_loopback(host: str) -> bool:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host == "localhost"
-
-
-def valid_zone(name: str) -> str:
-    try:
-        ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        raise ValueError(f"{quoted(name)} is not an IANA time zone such as America/New_York") from None
-    return name
 
 
 def _days(method: str) -> tuple[int, int]:
@@ -204,7 +197,7 @@ class Log(Settings):
 
 
 class Config(Settings):
-    timezone: Annotated[str, AfterValidator(valid_zone)]
+    timezone: Zone
     """The portfolio's IANA zone, for days, available hours and display."""
     customers: FilePath
     customers_encoding: str | None = None
@@ -221,6 +214,8 @@ class Config(Settings):
     selection: Selection = Selection()
     control: Control = Control()
     meters: Meters = Meters()
+    sources: tuple[Source, ...] = ()
+    relays: dict[str, Relay] = Field(default_factory=dict)
     capacity: CapacityWindow = CapacityWindow()
     retention: Retention = Retention()
     log: Log = Log()

@@ -18,7 +18,7 @@ MOST_KW = 1e9
 _REQUIRED = ("customer", "strategy", "expected_kw")
 _TEXT_RULES = ("available_hours", "available_days")
 _OF_CUSTOMER = ("name", "group", "max_kw", *RuleSettings.model_fields)
-_OF_ROW = ("relay", "relay_topic", "relay_channel")
+_OF_ROW = ("relay", "relay_device", "relay_channel")
 
 
 @dataclass

@@ -5,14 +5,31 @@ import ssl
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Self
+from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationInfo, model_validator
 
-from curtaild.formats.errors import BadConfig
+from curtaild.formats.errors import BadConfig, quoted
 
 
 class Settings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
+
+
+def valid_zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise ValueError(f"{quoted(name)} is not an IANA time zone such as America/New_York") from None
+    return name
+
+
+def valid_filter(topic: str) -> str:
+    levels = topic.split("/")
+    misplaced = "#" in levels[:-1] or any(len(level) > 1 and ("+" in level or "#" in level) for level in levels)
+    if not topic or misplaced or not topic.isprintable() or len(topic) > 1000:
+        raise ValueError(f"{quoted(topic)} is not an MQTT topic: + stands for one whole level, and # for all the rest")
+    return topic
 
 
 def _from_folder(path: Path, info: ValidationInfo) -> Path:
@@ -22,6 +39,7 @@ def _from_folder(path: Path, info: ValidationInfo) -> Path:
     return folder / os.path.expanduser(str(path).replace("\\", "/"))
 
 
+Zone = Annotated[str, AfterValidator(valid_zone)]
 FilePath = Annotated[Path, AfterValidator(_from_folder)]
 
 

@@ -15,7 +15,7 @@ from pydantic import (
 )
 from typing_extensions import TypedDict
 
-from curtaild.dispatch.messages import Cancel, Trigger
+from curtaild.dispatch.messages import Cancel, Refused, Trigger
 from curtaild.estimation.calendar import DAY
 from curtaild.formats.ids import checked_id
 from curtaild.formats.times import EARLIEST, LATEST
@@ -27,6 +27,11 @@ MOST_TARGET_KW = 100_000_000
 _MOST_TARGETS = 10_081  # a week of minutes, off the grid
 
 _STRICT = ConfigDict(strict=True, allow_inf_nan=False)
+
+
+def check_size(payload: bytes, limit: int = MOST_BYTES) -> None:
+    if len(payload) > limit:
+        raise Refused(f"the payload has {len(payload):,} bytes, and the limit is {limit:,}")
 
 
 def _plausible(moment: AwareDatetime) -> AwareDatetime:

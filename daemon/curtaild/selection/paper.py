@@ -17,8 +17,8 @@ _SLACK = 1 + 1e-9  # 0.1 + 0.2 fits in 0.3
 
 @dataclass(frozen=True)
 class Method:
-    representative: Representative = "mavg"
-    unit_value: UnitValue = "udt"
+    representative: Representative = "max"
+    unit_value: UnitValue = "mce"
     coins: tuple[float, ...] = US_COINS
 
     def __post_init__(self) -> None:
@@ -58,7 +58,7 @@ class _Bins:
 
     def change(self, target_kw: float, *, limited: bool) -> tuple[Floats, Floats]:
         """How many of each coin greedy change takes, and what remains."""
-        counts, left = np.zeros(self.values.shape), np.full(len(self.values), target_kw)
+        counts, left = np.zeros(self.values.shape), np.full(len(self.values), target_kw, float)
         for coin in reversed(range(self.values.shape[1])):
             fit = np.floor(left * _SLACK / self.values[:, coin]).clip(0)
             counts[:, coin] = np.minimum(fit, self.sizes[:, coin]) if limited else fit

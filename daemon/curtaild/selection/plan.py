@@ -155,7 +155,9 @@ def _sum(kw: Floats, choice: Ints) -> Floats:
 
 
 def _scale(target: Floats) -> float:
-    return float(np.abs(target).mean()) or 1.0
+    """Errors are shares of the mean target; of 1 kW where that is all but nothing."""
+    mean_kw = float(np.abs(target).mean())
+    return mean_kw if mean_kw > 1e-6 else 1.0
 
 
 def _reason(choice: Ints, error: float, tolerance: float, target_kw: float, most_kw: Floats) -> str:

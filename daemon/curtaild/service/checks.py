@@ -7,7 +7,9 @@ from pydantic import ValidationError
 from curtaild.formats.config import Config, is_loopback
 from curtaild.formats.config_file import load_config, read_toml
 from curtaild.formats.customers import Enrolment, read_customers
-from curtaild.formats.errors import BadConfig
+from curtaild.formats.errors import BadConfig, quoted
+from curtaild.formats.relays import read_switches
+from curtaild.formats.sources import Sources
 
 
 def check_setup(path: Path) -> tuple[Enrolment, list[str]]:
@@ -30,6 +32,19 @@ def check_setup(path: Path) -> tuple[Enrolment, list[str]]:
             faults += error.faults
     try:
         enrolment = read_customers(config)
+    except BadConfig as error:
+        raise BadConfig(*faults, *error.faults) from None
+    try:
+        Sources(config, enrolment.customers)
+    except BadConfig as error:
+        faults += error.faults
+    try:
+        warnings += [
+            f"customer {quoted(customer)}: {switch.name} has no timer, so its load stays off if the daemon dies"
+            for (customer, _), switches in read_switches(config, enrolment).items()
+            for switch in switches
+            if not switch.has_timer
+        ]
     except BadConfig as error:
         faults += error.faults
     if faults:

@@ -7,9 +7,11 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import groupby
 from typing import Any, TypeVar
 
+from aiomqtt import MqttError
 from paho.mqtt.client import MQTTMessage
 
 from curtaild.dispatch.messages import Refused
@@ -42,6 +44,7 @@ class Daemon:
         self._jobs: deque[tuple[Callable[[Engine], Any], asyncio.Future[Any]]] = deque()
         self._connecting: asyncio.Future[Outbox] | None = None
         self._lost_at: float | None = None
+        self._meter_session: Session | None = None
         self._held: list[Publication] = []
 
     @property
@@ -58,6 +61,12 @@ class Daemon:
         self._jobs.append((job, future))
         self._wake.set()
         return await future
+
+    async def resubscribe(self) -> None:
+        """After a reload, for sources that are new."""
+        if self._meter_session:
+            with suppress(MqttError, OSError):  # the next connection subscribes anyway
+                await self._meter_session.subscribe(self.meter_topics())
 
     def stop(self) -> None:
         self.stopping.set()
@@ -100,7 +109,9 @@ class Daemon:
             chore = not (arrivals or job) or time.monotonic() - last_chore > _CHORE_EVERY_S
             connecting, self._connecting = self._connecting, None
             messages = [arrival.message for arrival in arrivals]
-            outcome = await loop.run_in_executor(self._worker, self._step, messages, job and job[0], bool(connecting))
+            delivered = self.outbox is not None and self.outbox.drained.is_set()
+            work = partial(self._step, messages, job[0] if job else None, bool(connecting), delivered)
+            outcome = await loop.run_in_executor(self._worker, work)
             self._deliver(arrivals, connecting)
             if job and not job[1].done():
                 (job[1].set_exception if isinstance(outcome, Exception) else job[1].set_result)(outcome)
@@ -114,8 +125,12 @@ class Daemon:
                 fed = self.last_step
                 systemd.notify("WATCHDOG=1")
 
-    def _step(self, messages: list[Message], job: Callable[[Engine], Any] | None, connecting: bool) -> Any:
+    def _step(
+        self, messages: list[Message], job: Callable[[Engine], Any] | None, connecting: bool, delivered: bool
+    ) -> Any:
         engine, outcome = self.engine, None
+        if delivered:
+            engine.relays.confirmed()
         engine.step(messages)
         if job:
             try:
@@ -141,8 +156,9 @@ class Daemon:
             self.outbox.extend(out + self._held)
             self._held = []
         else:
-            # Retained state is restated on connecting; the rest, such as a tick's echo, waits for it.
-            self._held = [each for each in self._held + out if not each.retain][-1000:]
+            # Commands, statuses and relays are restated on connecting. Echoes and refusals wait for that.
+            waits = (self.topics("status", "clock"), self.topics("rejected"))
+            self._held = [each for each in self._held + out if each.topic in waits][-1000:]
 
     def _receiver(self, inbox: Inbox) -> Callable[[Session, MQTTMessage], None]:
         loop = asyncio.get_running_loop()
@@ -155,7 +171,7 @@ class Daemon:
         return receive
 
     def meter_topics(self) -> list[str]:
-        return [self.topics("meters", "#")]
+        return self.engine.meters.subscriptions
 
     def _control_topics(self) -> list[str]:
         own = [self.topics("events"), self.topics("replies", "#"), self.topics("clock")]
@@ -167,6 +183,7 @@ class Daemon:
             return replace(self.endpoint, client_id=name, will=_presence(self.topics, "offline"))
 
         async def serve(session: Session) -> None:
+            self._meter_session = session if self.engine.external else self._meter_session
             while not self.meters_connected:  # "online" promises that every subscription stands
                 await asyncio.sleep(0.02)
             self._connecting = connecting = asyncio.get_running_loop().create_future()
@@ -191,7 +208,7 @@ class Daemon:
             return replace(self.endpoint, client_id=self.endpoint.client_id + "-meters")
 
         async def serve(session: Session) -> None:
-            self.meters_connected = True
+            self.meters_connected, self._meter_session = True, session
             try:
                 await asyncio.Future()
             finally:

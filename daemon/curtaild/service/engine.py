@@ -13,14 +13,17 @@ from curtaild.estimation.calendar import HOUR, MINUTE
 from curtaild.formats import wire
 from curtaild.formats.config import Config
 from curtaild.formats.customers import Enrolment
-from curtaild.formats.errors import quoted, summarised
-from curtaild.formats.intake import Intake
+from curtaild.formats.errors import summarised
+from curtaild.formats.meter_messages import MeterMessages
 from curtaild.formats.outgoing import Publication, Topics, encoded
+from curtaild.formats.relays import read_switches
 from curtaild.service import state
 from curtaild.service.chores import Chores
 from curtaild.service.log import log
 from curtaild.service.publications import Publisher
 from curtaild.service.rejections import Rejections
+from curtaild.service.relays import KIND as RELAY
+from curtaild.service.relays import Relays
 from curtaild.service.store.records import Store
 
 _JOURNAL_READINGS = 300_000
@@ -39,6 +42,7 @@ class Engine:
     def __init__(self, config: Config, enrolment: Enrolment, wall_clock: Callable[[], float]) -> None:
         self.wall_clock, self.topics = wall_clock, Topics(config.mqtt.prefix)
         self.external = config.clock == "external"
+        self._order_topics = tuple(self.topics(name, "") for name in ("events", "replies", "clock"))
         self.rejections = Rejections(self.topics("rejected"))
         self.faults: Counter[str] = Counter()
         self.counts: Counter[str] = Counter()
@@ -72,11 +76,17 @@ class Engine:
                 self.dispatcher.history_imported(*span)
                 store.put("state", "imported", None)
             store.save(self.portfolio, self.dispatcher.take_changes())
+            relays_on_record = store.all(RELAY)
         self.config, self.enrolment = config, enrolment
         self.portfolio.history.faults = self.faults
-        self.intake = Intake(config, fleet, self.faults)
+        self.meters = MeterMessages(config, fleet, self.faults)
+        self.intake = self.meters.intake
+        self.relays = Relays(self.portfolio, read_switches(config, enrolment), relays_on_record, self._record_relay)
         self.publisher = Publisher(self.portfolio, self.topics, config.retention.status_days)
         self.chores = Chores(self.portfolio, self.store, self.publisher, config)
+
+    def _record_relay(self, key: str, body: object) -> None:
+        self.documents[RELAY, key] = body
 
     def _start(self) -> None:
         # A lost or restored state must not send a seq that a customer has seen, so the wall clock sets a floor.
@@ -143,32 +153,20 @@ class Engine:
         return found
 
     def _take(self, message: Message, now: int) -> None:
-        own, (kind, _, name) = (
-            message.topic.startswith(self.topics("")),
-            message.topic[len(self.topics("")) :].partition("/"),
-        )
-        payload = message.payload
-        if not payload and own:  # someone cleared a retained message
+        topic, payload = message.topic, message.payload
+        if not (topic + "/").startswith(self._order_topics):
+            self.meters.take(topic, payload, now, message.retained or (message.queued and self.away_s > _AWAY_S))
             return
-        limit = wire.MOST_BATCH_BYTES if own and (kind, name) == ("meters", "") else wire.MOST_BYTES
-        if len(payload) > limit:
-            raise Refused(f"the payload has {len(payload):,} bytes, and the limit is {limit:,}")
-        aged = message.retained or (message.queued and self.away_s > _AWAY_S)
-        if not own:
+        if not payload:  # someone cleared a retained message
             return
-        if kind == "meters" and name:
-            self.intake.single(name, payload, None if aged else now)
-        elif kind == "meters":
-            self.intake.batch(payload, None if aged else now)
-        elif kind == "events" and not name:
+        wire.check_size(payload)
+        if topic == self.topics("events"):
             self.handle(wire.EventMessage.model_validate_json(payload).order())
-        elif kind == "replies":
-            reply = wire.ReplyMessage.model_validate_json(payload)
-            self.handle(Reply(self.intake.number(name), reply.event, reply.reply == "opt_out"))
-        elif kind == "clock" and not name:
+        elif topic == self.topics("clock"):
             self._tick(wire.Tick.model_validate_json(payload))
         else:
-            raise Refused(f"nothing is taken on {quoted(message.topic)}")
+            reply, name = wire.ReplyMessage.model_validate_json(payload), topic[len(self.topics("replies", "")) :]
+            self.handle(Reply(self.intake.number(name), reply.event, reply.reply == "opt_out"))
 
     def handle(self, order: Input) -> None:
         """Raises Refused. The next commit makes it final."""
@@ -221,6 +219,7 @@ class Engine:
         if checkpoint:
             self._apply_readings()
         changes = self.dispatcher.take_changes()
+        self._after_commit += self.relays.due(commands_changed=bool(changes.commands))
         moved = now != self._saved_time if self.external else now // MINUTE != self._saved_time // MINUTE
         if changes or checkpoint or moved or self._unjournalled or self.documents:
             with self.store.writing():
@@ -263,3 +262,5 @@ class Engine:
         # On the external clock an echo promises that all before it is out, so nothing may wait.
         first, self.out_later = (urgent + rest, []) if self.external else (urgent, rest)
         self.out = first + self.chores.retained() + self.out
+        self.relays.resend()
+        self.commit()

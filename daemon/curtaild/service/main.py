@@ -14,6 +14,8 @@ from curtaild.formats.config import Config
 from curtaild.formats.config_file import load_config
 from curtaild.formats.customers import Enrolment, read_customers
 from curtaild.formats.errors import BadInput
+from curtaild.formats.relays import read_switches
+from curtaild.formats.sources import Sources
 from curtaild.service import systemd
 from curtaild.service.broker import embedded_broker
 from curtaild.service.daemon import Daemon, endpoint_of
@@ -25,8 +27,12 @@ _NEED_RESTART = ("timezone", "state_dir", "clock", "interval_minutes", "mqtt", "
 
 
 def read_setup(path: Path) -> tuple[Config, Enrolment]:
+    """Raises BadConfig for anything that would keep the engine from taking them."""
     config = load_config(path)
-    return config, read_customers(config)
+    enrolment = read_customers(config)
+    Sources(config, enrolment.customers)
+    read_switches(config, enrolment)
+    return config, enrolment
 
 
 @asynccontextmanager
@@ -78,4 +84,5 @@ async def _reload(daemon: Daemon, config: Config, enrolment: Enrolment) -> None:
     if changed := [key for key, value in kept.items() if value != getattr(config, key)]:
         log.warning(f"Changes to {', '.join(changed)} take effect only after a restart.")
     await daemon.call(lambda engine: engine.reload(config.model_copy(update=kept), enrolment))
+    await daemon.resubscribe()
     log.info(f"Reloaded, with {counted(len(enrolment.customers))}.")

@@ -8,7 +8,7 @@ from curtaild.dispatch.dispatcher import Dispatcher
 from curtaild.dispatch.events import Book
 from curtaild.dispatch.fleet import Customer, Fleet
 from curtaild.dispatch.portfolio import Portfolio
-from curtaild.estimation.calendar import MINUTE, Calendar
+from curtaild.estimation.calendar import DAY, MINUTE, Calendar
 from curtaild.estimation.history import LoadHistory
 from curtaild.formats.config import Config
 from curtaild.formats.customers import read_customers
@@ -45,16 +45,24 @@ def load_dispatcher(store: Store, config: Config, fleet: Fleet) -> Dispatcher:
 
 
 @contextmanager
-def snapshot(config: Config) -> Iterator[tuple[Dispatcher, Store]]:
-    """The state as last committed, for reading beside a running daemon or without one."""
+def snapshot(
+    config: Config, *, learned: bool = False, at_last_reading: bool = False
+) -> Iterator[tuple[Dispatcher, Store]]:
+    """The state as last committed, for reading beside a running daemon or without one.
+
+    `learned` also takes in the events that no daemon has learned from yet, without storing that.
+    """
     customers = read_customers(config).customers
     with closing(Store(config.state_dir, create=False)) as store, store.reading():
         dispatcher = load_dispatcher(store, config, load_fleet(store, customers))
         portfolio = dispatcher.portfolio
-        if config.clock == "system":
-            portfolio.set_time(int(time.time()))
-        elif not portfolio.now:
-            # No tick has come, so the present is where the readings end.
-            lasts = (store.archive.next_slot(block, 2**62, backwards=True) for block in portfolio.history.blocks)
-            portfolio.set_time(portfolio.calendar.start(max((slot for slot in lasts if slot), default=-1) + 1))
+        lasts = (store.archive.next_slot(block, 2**62, backwards=True) for block in portfolio.history.blocks)
+        readings_end = max((portfolio.calendar.start(slot + 1) for slot in lasts if slot), default=0)
+        # Before an external clock's first tick, the present is where the readings end.
+        now = (portfolio.now or readings_end) if config.clock == "external" else 0
+        now = now or int(time.time())
+        portfolio.set_time(min(now, readings_end + DAY) if at_last_reading and readings_end else now)
+        if learned:
+            dispatcher.history_imported(*store.get("state", "imported", (0, 0)))
+            dispatcher.learn()
         yield dispatcher, store

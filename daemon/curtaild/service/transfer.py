@@ -9,6 +9,7 @@ from typing import IO
 import numpy as np
 
 from curtaild.arrays import OFF, Floats, Ints
+from curtaild.dispatch.dispatcher import Dispatcher
 from curtaild.dispatch.events import SPELL, Event
 from curtaild.dispatch.fleet import Customer, Fleet
 from curtaild.estimation.history import BLOCK, Tiles
@@ -21,6 +22,7 @@ from curtaild.service import state
 from curtaild.service.store.records import Store
 
 _SLOTS_AT_ONCE = 4096
+_EXPORTED_SLOTS = 36_000
 
 
 def _announce(store: Store, start: int, end: int) -> None:
@@ -126,23 +128,39 @@ def _csv_cell(text: str) -> str:
     return line.getvalue()
 
 
+def _stored(dispatcher: Dispatcher, store: Store) -> Iterator[tuple[list[str], Ints, Floats]]:
+    """All readings, a piece at a time: customers, the slots that have any, and slots x customers."""
+    history, pending = dispatcher.portfolio.history, dispatcher.portfolio.history.changes()
+    for block in history.blocks:
+        names = dispatcher.portfolio.fleet.ids.names[block * BLOCK : (block + 1) * BLOCK]
+        unarchived = {slot for own, slot in (*pending.stated, *pending.derived) if own == block}
+        for slots in store.archive.spans(block, _EXPORTED_SLOTS, unarchived):
+            kw = history.read_block(block, slots)
+            used = np.flatnonzero(~np.isnan(kw).all(1))
+            yield names, slots.start + used, kw[used]
+
+
+def stored_series(config: Config) -> dict[str, tuple[Ints, Floats]]:
+    parts: dict[str, list[tuple[Ints, Floats]]] = {}
+    with state.snapshot(config) as both:
+        for names, slots, kw in _stored(*both):
+            for name, own in zip(names, kw.T, strict=True):
+                if (known := ~np.isnan(own)).any():
+                    parts.setdefault(name, []).append((slots[known], own[known]))
+    return {
+        name: (np.concatenate([p[0] for p in own]), np.concatenate([p[1] for p in own])) for name, own in parts.items()
+    }
+
+
 def export_readings(config: Config, out: IO[str]) -> None:
-    with state.snapshot(config) as (dispatcher, store):
-        portfolio = dispatcher.portfolio
-        history, calendar, pending = portfolio.history, portfolio.calendar, portfolio.history.changes()
+    calendar = config.calendar()
+    with state.snapshot(config) as both:
         out.write("customer,timestamp,kw\n")
-        for block in history.blocks:
-            names = [_csv_cell(name) for name in portfolio.fleet.ids.names[block * BLOCK : (block + 1) * BLOCK]]
-            unarchived = {slot for own, slot in (*pending.stated, *pending.derived) if own == block}
-            for slots in store.archive.spans(block, 40_000_000 // max(len(names), BLOCK), unarchived):
-                kw = history.read_block(block, slots)
-                used = np.flatnonzero(~np.isnan(kw).all(1))
-                stamps = np.array(
-                    [iso(calendar.start(slots.start + row), calendar.zone) for row in used.tolist()], object
+        for names, slots, kw in _stored(*both):
+            stamps = np.array([iso(calendar.start(slot), calendar.zone) for slot in slots.tolist()], object)
+            for name, own in zip(map(_csv_cell, names), kw.T, strict=True):
+                known = ~np.isnan(own)
+                values = own[known].astype(str).tolist()  # the shortest text that reads back the same
+                out.write(
+                    "".join(f"{name},{stamp},{value}\n" for stamp, value in zip(stamps[known], values, strict=True))
                 )
-                for name, own in zip(names, kw[used].T, strict=True):
-                    known = ~np.isnan(own)
-                    values = own[known].astype(str).tolist()  # the shortest text that reads back the same
-                    out.write(
-                        "".join(f"{name},{stamp},{value}\n" for stamp, value in zip(stamps[known], values, strict=True))
-                    )

@@ -22,6 +22,7 @@ class ImportOptions:
     stamped: Literal["start", "end"] | None = None
     step_s: int | None = None
     enrolled: frozenset[str] = frozenset()
+    unnamed: str | None = None  # what to call a lone meter that has no name, where any will do
 
 
 @dataclass

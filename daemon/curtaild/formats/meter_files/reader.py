@@ -76,6 +76,8 @@ def _by_customer(path: Path, metered: Metered, options: ImportOptions) -> dict[s
         others = sum(len(rows) for name, channels in found.items() if name != options.customer for rows in channels)
         metered.remarks.leave_out("of other customers", others)
         found = {options.customer: found[options.customer]}
+    if list(found) == [""] and options.unnamed:
+        found = {options.unnamed: found[""]}
     if list(found) == [""]:
         raise BadInput(f"{path}: the file does not say whose readings these are: give --customer")
     metered.remarks.leave_out("no customer", sum(map(len, found.pop("", []))))

@@ -10,11 +10,11 @@ import numpy as np
 
 from curtaild.arrays import Floats, Ints
 from curtaild.formats import times
-from curtaild.formats.config import valid_zone
 from curtaild.formats.errors import BadInput, quoted
 from curtaild.formats.ids import from_cell
 from curtaild.formats.meter_files.columns import Columns, read_columns
 from curtaild.formats.meter_files.metered import TO_KILO, UNITS, ImportOptions, Metered, Remarks
+from curtaild.formats.settings import valid_zone
 from curtaild.formats.tables import Chunk, Table, key
 
 _Text = TypeVar("_Text", bound=Hashable)
@@ -144,7 +144,7 @@ class _Reader:
         channel, stamp, value, seconds = (np.concatenate(column) for column in zip(empty, *self.parts, strict=True))
         self.parts.clear()
 
-        spans = [text.partition(" to ") for text in self.stamps.numbers]
+        spans = [text.replace("\u00a0", " ").partition(" to ") for text in self.stamps.numbers]
         places = [table.at(line) for line in self.stamps.first_lines]
         dialect, order = self.options.dialect, self.columns.usual_order
         both = times.parse_all([span[0] for span in spans] + [span[2] for span in spans], places * 2, dialect, order)

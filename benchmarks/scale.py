@@ -1,0 +1,252 @@
+"""The daemon at scale, through Mosquitto, on the system clock, with 3 strategies and 45 days of history."""
+
+import argparse
+import asyncio
+import json
+import multiprocessing
+import os
+import socket
+import struct
+import tempfile
+import threading
+import time
+from contextlib import closing
+from datetime import UTC, datetime
+from pathlib import Path
+
+import aiomqtt
+import numpy as np
+
+import common
+from curtaild.estimation.calendar import DAY
+from curtaild.estimation.history import BLOCK, Tiles
+from curtaild.formats.config_file import load_config
+from curtaild.service.store.records import Store
+from curtaild.simulation.loads import Buildings
+from harness import Broker, Probe, Site, at, from_now
+from yard import T0
+
+BROKER = "allow_anonymous true\nmax_queued_messages 2000000\nmax_inflight_messages {}"
+SINGLES, BATCH = 100_000, 1000
+
+
+class Fleet:
+    def __init__(self, site, count, now):
+        self.site, self.calendar = site, load_config(site.config).calendar()
+        self.names = [f"c{n}" for n in range(count)]
+        self.peak_kw = np.random.default_rng(1).lognormal(3, 0.5, count)
+        self.buildings = Buildings(self.peak_kw, self.calendar, 1)
+        shares = {"light": 0.08, "medium": 0.16, "deep": 0.25}
+        site.enrol(
+            {
+                name: {s: round(share * kw, 2) for s, share in shares.items()}
+                for name, kw in zip(self.names, self.peak_kw, strict=True)
+            }
+        )
+        with closing(Store(site.folder / "state")) as store:
+            for day in range(45, 0, -1):
+                slots = range(self.calendar.slot(now - day * DAY), self.calendar.slot(now - (day - 1) * DAY))
+                self.load_kw = self.buildings.load_kw(self.calendar.edges(slots))
+                tiles = {
+                    (n // BLOCK, slot): kw[n : n + BLOCK]
+                    for slot, kw in zip(slots, self.load_kw, strict=True)
+                    for n in range(0, count, BLOCK)
+                }
+                with store.writing():
+                    store.archive.store(Tiles(tiles))
+
+    def batches(self, end, kw):
+        stamp = datetime.fromtimestamp(end, UTC).isoformat()
+        rows = [
+            f'{{"customer":"{name}","time":"{stamp}","seconds":900,"kw":{value:.3f}}}'
+            for name, value in zip(self.names, kw.tolist(), strict=True)
+        ]
+        return [f"[{','.join(rows[n : n + BATCH])}]".encode() for n in range(0, len(rows), BATCH)]
+
+    def target_for(self, customers):
+        return 0.85 * 0.25 * float(np.sort(self.load_kw[-1])[-customers:].sum())
+
+
+def packet(kind, body):
+    length, rest = b"", len(body)
+    while not length or rest:
+        rest, low = divmod(rest, 128)
+        length += bytes([low | (128 if rest else 0)])
+    return bytes([kind]) + length + body
+
+
+def flood(port, messages):
+    """QoS 1 publishes from a bare socket, so that the sender is not what is measured. Gives the starting time."""
+    data = b"".join(
+        packet(0x32, struct.pack("!H", len(t)) + t.encode() + struct.pack("!H", n % 65535 + 1) + p)
+        for n, (t, p) in enumerate(messages)
+    )
+    with socket.create_connection(("127.0.0.1", port)) as channel:
+        channel.sendall(packet(0x10, b"\0\4MQTT\4\2\0\0\0\5flood"))
+        began, sender = time.perf_counter(), threading.Thread(target=channel.sendall, args=(data,))
+        sender.start()
+        awaited = 4 + 4 * len(messages)
+        while awaited:
+            awaited -= len(channel.recv(1 << 16))
+        sender.join()
+    return began
+
+
+def bare_subscriber(port, ready, done):
+    async def count():
+        async with aiomqtt.Client(
+            "127.0.0.1", port, socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
+        ) as client:
+            await client.subscribe("bare/#", 1)
+            ready.set()
+            for _ in range(SINGLES):
+                await anext(client.messages)
+            done.set()
+
+    asyncio.run(count())
+
+
+def until_committed(site, messages):
+    """A last, bad message is refused only once all before it are committed."""
+    before = len(site.probe.on("dr/rejected"))
+    began = flood(site.broker.port, [*messages, ("dr/meters/marker", b"{}")])
+    site.wait(lambda: len(site.probe.on("dr/rejected")) > before, 300)
+    return time.perf_counter() - began
+
+
+def settle_down(site):
+    """Until the daemon has used almost no processor for a second."""
+
+    def ticks():
+        return sum(map(int, Path(f"/proc/{site.process.pid}/stat").read_text().split()[13:15]))
+
+    before = -99
+    while ticks() > before + 8:
+        before = ticks()
+        time.sleep(1)
+
+
+def memory_mb(site, key="VmHWM"):
+    status = Path(f"/proc/{site.process.pid}/status").read_text()
+    return int(status.partition(key + ":")[2].split()[0]) / 1000
+
+
+def ingest(site, fleet, figures):
+    end = fleet.calendar.start(fleet.calendar.slot(time.time()))
+    stamp, kw = datetime.fromtimestamp(end, UTC).isoformat(), fleet.load_kw[-1]
+    singles = [
+        (
+            f"/meters/c{n % len(kw)}",
+            json.dumps({"time": stamp, "seconds": 900, "kw": round(float(kw[n % len(kw)]), 3)}).encode(),
+        )
+        for n in range(SINGLES)
+    ]
+    ready, done = multiprocessing.Event(), multiprocessing.Event()
+    multiprocessing.Process(target=bare_subscriber, args=(site.broker.port, ready, done), daemon=True).start()
+    ready.wait()
+    began = flood(site.broker.port, [("bare" + topic, payload) for topic, payload in singles])
+    done.wait()
+    bare_s = time.perf_counter() - began
+    own_s = until_committed(site, [("dr" + topic, payload) for topic, payload in singles])
+    figures["single readings a second"] = SINGLES / own_s
+    figures["as a share of a bare aiomqtt subscriber's"] = bare_s / own_s
+    batches = fleet.batches(end, kw) * (1_000_000 // len(kw))
+    figures["batched readings a second"] = 1_000_000 / until_committed(
+        site, [("dr/meters", batch) for batch in batches]
+    )
+
+
+def dispatch(site, fleet, figures):
+    probe, called = site.probe, len(fleet.names) // 10
+
+    def timed(event):
+        """Seconds to the first command and to the last, and how many there were."""
+        first = len(probe.heard)
+        began = time.perf_counter()
+        probe.send("dr/events", event)
+        site.wait(lambda: any("commands" in topic for topic, _ in probe.heard[first : first + 20]))
+        first_s = time.perf_counter() - began
+        site.wait(
+            lambda: (
+                probe.status("big").get("revision") == event["revision"] and probe.status("big")["state"] == "active"
+            )
+        )
+        return first_s, time.perf_counter() - began, sum("commands" in topic for topic, _ in probe.heard[first:])
+
+    event = {"id": "big", "end": from_now(4 * 3600), "target_kw": fleet.target_for(called), "revision": 0}
+    names = ("trigger to first command, s", "to the last, s", "commands")
+    figures.update(zip(names, timed(event), strict=True))
+    settle_down(site)
+    figures["one re-selection, to its first command, s"] = timed(
+        event | {"target_kw": 1.1 * event["target_kw"], "revision": 1}
+    )[0]
+    figures["peak memory, MB"] = memory_mb(site)
+    site.kill()
+    began = time.perf_counter()
+    site.start()
+    figures["restart until in control, mid-event, s"] = time.perf_counter() - began
+
+
+def measure(count, inflight):
+    figures = {}
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Broker(Path(folder), BROKER.format(inflight)) as broker,
+        Site(Path(folder), broker) as site,
+    ):
+        site.configure(clock="system")
+        fleet = Fleet(site, count, time.time())
+        os.sync()
+        site.start()
+        settle_down(site)
+        ingest(site, fleet, figures)
+        settle_down(site)
+        dispatch(site, fleet, figures)
+    return figures
+
+
+def month(count):
+    """Thirty days of readings on the external clock, with two events a week. Prints the memory each week."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Broker(Path(folder), BROKER.format(1000)) as broker,
+        Site(Path(folder), broker) as site,
+    ):
+        fleet = Fleet(site, count, T0)
+        site._probe = Probe(broker.port, ["dr/status/#"])
+        site.start().tick(0)
+        for day in range(30):
+            if day % 7 in (1, 6):
+                site.probe.send(
+                    "dr/events",
+                    {
+                        "id": str(day),
+                        "start": at(day * 1440 + 60),
+                        "end": at(day * 1440 + 180),
+                        "target_kw": fleet.target_for(count // 10),
+                    },
+                )
+            edges = T0 + day * DAY + 900 * np.arange(97)
+            for step, (end, kw) in enumerate(zip(edges[1:].tolist(), fleet.buildings.load_kw(edges), strict=True)):
+                flood(broker.port, [("dr/meters", batch) for batch in fleet.batches(end, kw)])
+                if step % 8 == 7 or (day % 7 in (1, 6) and step < 16):
+                    site.tick((end - T0) / 60)
+            if day % 7 == 1:
+                print(f"day {day + 1}: {memory_mb(site, 'VmRSS'):,.0f} MB, peak {memory_mb(site):,.0f} MB", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--customers", type=int, nargs="+", default=[1000, 10_000, 100_000])
+    parser.add_argument("--inflight", type=int, default=1000, help="the broker's max_inflight_messages")
+    parser.add_argument("--month", action="store_true", help="follow memory over a simulated month instead")
+    arguments = parser.parse_args()
+    if arguments.month:
+        month(arguments.customers[-1])
+    else:
+        results = [measure(count, arguments.inflight) for count in arguments.customers]
+        rows = [
+            [name, *(f"{own[name]:,.0f}" if own[name] > 50 else f"{own[name]:.2f}" for own in results)]
+            for name in results[0]
+        ]
+        common.table(["customers", *(f"{count:,}" for count in arguments.customers)], rows)

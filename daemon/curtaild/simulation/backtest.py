@@ -1,0 +1,127 @@
+"""A season on real meter history, with simulated response, through the real core."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from curtaild.arrays import Floats, Ints
+from curtaild.dispatch.fleet import Customer, Fleet, Rules
+from curtaild.dispatch.messages import Trigger
+from curtaild.dispatch.portfolio import Policy
+from curtaild.estimation.calendar import DAY, HOUR, Calendar
+from curtaild.estimation.series import known_mean
+from curtaild.formats.errors import BadInput
+from curtaild.simulation.customers import DEPTHS, Behaviour, SimulatedCustomers
+from curtaild.simulation.rig import Outcome, Rig, memory_dispatcher, outcome
+
+_WARM_UP_DAYS = 10  # working days before the first event, where the history allows
+_LONGEST_DAYS = 400
+_DEFAULT_SHARE = 0.35  # of the claims
+
+
+@dataclass(frozen=True)
+class Season:
+    calendar: Calendar
+    fleet: Fleet
+    slots: range
+    load_kw: Floats  # slots x customers
+    usual_kw: Floats
+    events: list[tuple[int, int]]
+
+    def play(self, policy: Policy, behaviour: Behaviour, seed: int, targets_kw: list[float]) -> Iterator[Rig]:
+        """Gives the rig an hour before each event, and again after it."""
+        calendar, done = self.calendar, self.slots.start
+        customers = SimulatedCustomers(self.fleet, self.usual_kw, behaviour, seed)
+        rig = Rig(memory_dispatcher(self.fleet, policy, calendar), customers)
+        lead_s = HOUR + int(self.fleet.rule("notice_s").max())
+
+        def stretch(until: int) -> tuple[Ints, Floats]:
+            nonlocal done
+            part, done = range(done, stop := min(max(calendar.slot(until), done), self.slots.stop)), stop
+            return calendar.edges(part), self.load_kw[part.start - self.slots.start : part.stop - self.slots.start]
+
+        for number, ((start, end), target_kw) in enumerate(zip(self.events, targets_kw, strict=True)):
+            while done < calendar.slot(start - lead_s):
+                rig.feed(*stretch(min(start - lead_s, calendar.start(done) + 7 * DAY)))
+            rig.advance(calendar.start(done))
+            yield rig
+            customers.new_event(number)
+            rig.dispatcher.handle(Trigger(str(number), start, end, (target_kw,)))
+            rig.play(*stretch(end + 2 * HOUR))
+            yield rig
+
+
+def plan_season(
+    series: Mapping[str, tuple[Ints, Floats]],
+    enrolled: Mapping[str, Customer] | None,
+    calendar: Calendar,
+    hours_s: tuple[int, int],
+    most_events: int,
+) -> Season:
+    """With no customers file, every meter gets three strategies that are shares of its usual load."""
+    names = [name for name in series if enrolled is None or name in enrolled]
+    if not names:
+        raise BadInput("there are no readings of any customer in the customers file: import some, or name a file")
+    stop = max(int(series[name][0][-1]) for name in names) + 1
+    slots = range(max(min(int(series[name][0][0]) for name in names), stop - _LONGEST_DAYS * calendar.per_day), stop)
+    load_kw = np.full((len(slots), len(names)), np.nan, np.float32)
+    for column, (own, kw) in enumerate(series[name] for name in names):
+        load_kw[own[own >= slots.start] - slots.start, column] = kw[own >= slots.start]
+
+    windows, means_kw = [], []
+    for day in range(calendar.day(calendar.start(slots.start)), calendar.day(calendar.start(stop)) + 1):
+        start, end = calendar.at(day, hours_s[0]), calendar.at(day + (hours_s[1] <= hours_s[0]), hours_s[1])
+        hours = calendar.slots(start, end)
+        if calendar.is_working(day) and hours.start >= slots.start and hours.stop <= stop:
+            kw = load_kw[hours.start - slots.start : hours.stop - slots.start]
+            if np.isnan(kw).mean() < 0.5:
+                windows.append((start, end))
+                means_kw.append(known_mean(kw))
+    if len(windows) < 4:
+        raise BadInput(
+            f"a backtest needs readings in those hours on at least 4 working days, and there are {len(windows)}"
+        )
+    usable = windows[min(_WARM_UP_DAYS, len(windows) // 2) :: 2]
+    events = [
+        usable[n] for n in np.unique(np.linspace(0, len(usable) - 1, min(most_events, len(usable))).round().astype(int))
+    ]
+    usual_kw = np.nan_to_num(known_mean(np.array(means_kw))).clip(0)
+    if enrolled is None:
+        enrolled = {
+            name: Customer({strategy: depth * kw for strategy, depth in DEPTHS.items()}, Rules())
+            for name, kw in zip(names, usual_kw.tolist(), strict=True)
+        }
+    return Season(calendar, Fleet({name: enrolled[name] for name in names}), slots, load_kw, usual_kw, events)
+
+
+@dataclass(frozen=True)
+class Backtest:
+    target_kw: float
+    with_reselection: list[Outcome]
+    without_reselection: list[Outcome]
+    all_called_kw: list[float]  # each event's mean delivery with everyone on their deepest strategy
+
+
+def backtest(
+    season: Season,
+    policy: Policy,
+    behaviour: Behaviour,
+    seed: int,
+    target_kw: float | None,
+    progress: Callable[[float], None],
+) -> Backtest:
+    claimed_kw = float(np.nanmax(season.fleet.claims_kw, 1).sum())
+    target_kw = target_kw or float(f"{_DEFAULT_SHARE * claimed_kw:.2g}")
+    if not target_kw:
+        raise BadInput("these customers have no load to shed in those hours")
+    once, count = replace(policy, reselect=False), len(season.events)
+    runs: list[list[Outcome]] = []
+    for own_policy, own_kw in ((replace(policy, reselect=True), target_kw), (once, target_kw), (once, 10 * claimed_kw)):
+        results = []
+        for step, rig in enumerate(season.play(own_policy, behaviour, seed, [own_kw] * count)):
+            if step % 2:
+                results.append(outcome(rig.portfolio, str(step // 2)))
+                progress((len(runs) + len(results) / count) / 3)
+        runs.append(results)
+    return Backtest(target_kw, runs[0], runs[1], [float(result.delivered_kw.mean()) for result in runs[2]])
