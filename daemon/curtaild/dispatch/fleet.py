@@ -97,7 +97,10 @@ class Fleet:
         return np.array([getattr(rules, name) for rules in self.terms], float)[self.terms_of]
 
     def members(self, group: str | None) -> Ints:
-        return np.flatnonzero(self.enrolled) if group is None else self.groups.get(group, np.empty(0, int))
+        """Everyone, or those in any of the groups that `|` separates."""
+        if group is None:
+            return np.flatnonzero(self.enrolled)
+        return np.unique(np.concatenate([self.groups.get(name, np.empty(0, int)) for name in group.split("|")]))
 
     def option_of(self, customers: Ints, strategies: Ints) -> Ints:
         """Which of its options each customer has under that strategy number, or OFF."""

@@ -203,6 +203,9 @@ def _select(
     doubt_kw2 = T["truev"] * view.credited(spread[None] @ (forecast.response_variance_kw2 + forecast.load_variance_kw2))
     kw = np.concatenate([settled_kw, caused_kw], 1).transpose(2, 0, 1)
     variance = np.concatenate([variance, doubt_kw2], 1).transpose(2, 0, 1)
+    # What fades or drops out later is topped up later, and not overshot now.
+    traits, middles = view.outlook.traits, (view.edges[1:] + view.edges[:-1]) / 2
+    aim_kw = aim_kw * np.exp((traits.fade_per_hour + traits.drop_out_per_hour) * (middles[0] - middles) / HOUR)
     target_kw = np.append(aim_kw, spread @ aim_kw)
 
     rows, may_change = np.arange(len(running)), view.callable() & ~leaving

@@ -11,6 +11,8 @@ from curtaild.estimation import baseline, series
 from curtaild.estimation.calendar import HOUR
 from curtaild.estimation.response import overlap
 
+_EARLIER_EVENTS_S = 3 * 24 * HOUR
+
 
 @dataclass(frozen=True)
 class Baselines:
@@ -46,7 +48,7 @@ def _undisturbed_until(portfolio: Portfolio, event: Event, customers: Ints, lead
     """The slot at which a window before the event ends: before each customer was told, of this event
     or of an earlier one that would fall within the window."""
     end = np.full(len(customers), event.start - lead_s)
-    for other in [event, *reversed(portfolio.book.near(event.start - 2 * 24 * HOUR, event.start))]:
+    for other in [event, *reversed(portfolio.book.near(event.start - _EARLIER_EVENTS_S, event.start))]:
         spells, place = locate(customers, other.served)
         if other is not event:
             disturbs = (spells["start"] < end[place]) & (spells["end"] + HOUR > end[place] - baseline.ADJUSTMENT_S)
@@ -65,7 +67,9 @@ def baselines(portfolio: Portfolio, event: Event, slots: range, customers: Ints)
     for end in np.unique(ends).tolist():
         window, group = range(end - length, end), np.flatnonzero(ends == end)
         (plain,) = profiles.curves(["baseline_kw"], window, customers[group], ranking)
-        metered = bridged(portfolio, window, customers[group], day)[0]
+        metered, edges = bridged(portfolio, window, customers[group], day)[0], calendar.edges(window)
+        # After days on end of calls there is no undisturbed window, and so no adjustment.
+        metered[:, locate(customers[group], portfolio.book.spells(edges[0], edges[-1]))[1]] = np.nan
         factor[group], offset_kw[group] = baseline.adjustment(portfolio.policy.baseline, plain, metered)
     kw = kw * factor.astype(np.float32) + offset_kw.astype(np.float32)
 

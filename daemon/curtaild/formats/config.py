@@ -1,6 +1,5 @@
 """The configuration's keys. Each attribute's docstring is also its entry in the schema and the docs."""
 
-import ipaddress
 import re
 from collections.abc import Container
 from datetime import date
@@ -16,18 +15,12 @@ from curtaild.estimation.calendar import DAY, MINUTE, Calendar
 from curtaild.formats.device_settings import Relay, Source
 from curtaild.formats.errors import quoted
 from curtaild.formats.ids import checked_id
+from curtaild.formats.openadr.settings import OpenAdr2, OpenAdr3
 from curtaild.formats.rule_settings import RuleSettings
-from curtaild.formats.settings import FilePath, Secret, Settings, Tls, Zone
+from curtaild.formats.settings import FilePath, Secret, Settings, Tls, Zone, is_loopback
 from curtaild.selection import paper
 
 _METHOD = re.compile(r"(\d+)-in-\1|high-(\d+)-of-(\d+)")
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
 
 
 def _days(method: str) -> tuple[int, int]:
@@ -216,6 +209,8 @@ class Config(Settings):
     meters: Meters = Meters()
     sources: tuple[Source, ...] = ()
     relays: dict[str, Relay] = Field(default_factory=dict)
+    openadr3: OpenAdr3 | None = None
+    openadr2: OpenAdr2 | None = None
     capacity: CapacityWindow = CapacityWindow()
     retention: Retention = Retention()
     log: Log = Log()
@@ -225,10 +220,10 @@ class Config(Settings):
         return ZoneInfo(self.timezone)
 
     def secrets(self) -> list[Secret]:
-        return [self.mqtt.password]
+        return [self.mqtt.password, *([self.openadr3.client_secret] if self.openadr3 else [])]
 
     def tls_settings(self) -> list[Tls]:
-        return [self.mqtt]
+        return [own for own in (self.mqtt, self.openadr3, self.openadr2) if own]
 
     def calendar(self) -> Calendar:
         return Calendar(self.zone, self.interval_minutes * MINUTE, _Holidays(self.baseline))

@@ -1,5 +1,6 @@
 """What tables of the configuration share: paths, secrets and TLS."""
 
+import ipaddress
 import os
 import ssl
 from dataclasses import dataclass
@@ -14,6 +15,13 @@ from curtaild.formats.errors import BadConfig, quoted
 
 class Settings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
 
 
 def valid_zone(name: str) -> str:
@@ -94,6 +102,10 @@ class Tls(Settings):
         if self.key_file and not self.cert_file:
             raise ValueError("key_file needs cert_file")
         return self
+
+    def check_files(self) -> None:
+        if self.ca_file or self.cert_file:
+            self.tls_context()
 
     def tls_context(self) -> ssl.SSLContext:
         path = self.ca_file

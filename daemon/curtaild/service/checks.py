@@ -4,11 +4,12 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from curtaild.formats.config import Config, is_loopback
+from curtaild.formats.config import Config
 from curtaild.formats.config_file import load_config, read_toml
 from curtaild.formats.customers import Enrolment, read_customers
 from curtaild.formats.errors import BadConfig, quoted
 from curtaild.formats.relays import read_switches
+from curtaild.formats.settings import is_loopback
 from curtaild.formats.sources import Sources
 
 
@@ -27,7 +28,7 @@ def check_setup(path: Path) -> tuple[Enrolment, list[str]]:
             (faults if secret.file else warnings).extend(error.faults)
     for settings in config.tls_settings():
         try:
-            settings.tls_context()
+            settings.check_files()
         except BadConfig as error:
             faults += error.faults
     try:

@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 from aiomqtt import MqttError
 from paho.mqtt.client import MQTTMessage
+from pydantic import ValidationError
 
 from curtaild.dispatch.messages import Refused
 from curtaild.formats.config import Config
@@ -72,9 +73,9 @@ class Daemon:
         self.stopping.set()
         self._wake.set()
 
-    async def run(self) -> None:
-        """Until `stop`. A fault of the store or of the engine ends it with that exception."""
-        links = [asyncio.create_task(self._control_link())]
+    async def run(self, *companions: Coroutine[Any, Any, None]) -> None:
+        """Until `stop`. A fault of the store, the engine or a companion ends it with that exception."""
+        links = [asyncio.create_task(each) for each in (self._control_link(), *companions)]
         if not self.engine.external:
             links.append(asyncio.create_task(self._meter_link()))
         loop = asyncio.create_task(self._control_loop())
@@ -135,7 +136,7 @@ class Daemon:
         if job:
             try:
                 outcome = job(engine)
-            except (Refused, BadInput, LookupError) as error:
+            except (Refused, BadInput, ValidationError) as error:
                 outcome = error
             engine.commit()
         if connecting:
@@ -175,6 +176,7 @@ class Daemon:
 
     def _control_topics(self) -> list[str]:
         own = [self.topics("events"), self.topics("replies", "#"), self.topics("clock")]
+        own += filter(None, [self.engine.openadr.topic])
         return own + self.meter_topics() if self.engine.external else own
 
     async def _control_link(self) -> None:

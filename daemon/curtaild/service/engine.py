@@ -1,7 +1,9 @@
 """Messages in, publications out, with a commit in between. It runs in one worker thread."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +11,7 @@ from pydantic import ValidationError
 
 from curtaild.arrays import Records
 from curtaild.dispatch.messages import Changes, Input, Refused, Reply
+from curtaild.dispatch.portfolio import Portfolio
 from curtaild.estimation.calendar import HOUR, MINUTE
 from curtaild.formats import wire
 from curtaild.formats.config import Config
@@ -20,6 +23,8 @@ from curtaild.formats.relays import read_switches
 from curtaild.service import state
 from curtaild.service.chores import Chores
 from curtaild.service.log import log
+from curtaild.service.openadr.bridge import Host
+from curtaild.service.openadr.bridges import Bridges
 from curtaild.service.publications import Publisher
 from curtaild.service.rejections import Rejections
 from curtaild.service.relays import KIND as RELAY
@@ -77,16 +82,22 @@ class Engine:
                 store.put("state", "imported", None)
             store.save(self.portfolio, self.dispatcher.take_changes())
             relays_on_record = store.all(RELAY)
+            self.openadr = Bridges(config, Host(self.dispatcher, self._save, self._refuse), store)
         self.config, self.enrolment = config, enrolment
         self.portfolio.history.faults = self.faults
         self.meters = MeterMessages(config, fleet, self.faults)
         self.intake = self.meters.intake
-        self.relays = Relays(self.portfolio, read_switches(config, enrolment), relays_on_record, self._record_relay)
+        self.relays = Relays(
+            self.portfolio, read_switches(config, enrolment), relays_on_record, partial(self._save, RELAY)
+        )
         self.publisher = Publisher(self.portfolio, self.topics, config.retention.status_days)
         self.chores = Chores(self.portfolio, self.store, self.publisher, config)
 
-    def _record_relay(self, key: str, body: object) -> None:
-        self.documents[RELAY, key] = body
+    def _save(self, kind: str, key: str, body: object) -> None:
+        self.documents[kind, key] = body
+
+    def _refuse(self, topic: str, reason: str) -> None:
+        self._after_commit += self.rejections.refuse(topic, reason)
 
     def _start(self) -> None:
         # A lost or restored state must not send a seq that a customer has seen, so the wall clock sets a floor.
@@ -134,9 +145,9 @@ class Engine:
             try:
                 self._take(message, self.portfolio.now if self.external else now)
             except Refused as refusal:
-                self._after_commit += self.rejections.refuse(message.topic, str(refusal))
+                self._refuse(message.topic, str(refusal))
             except ValidationError as error:
-                self._after_commit += self.rejections.refuse(message.topic, summarised(error))
+                self._refuse(message.topic, summarised(error))
         if (
             not self.external
             and not self.dispatcher.changes.commands
@@ -154,8 +165,13 @@ class Engine:
 
     def _take(self, message: Message, now: int) -> None:
         topic, payload = message.topic, message.payload
+        aged = message.retained or (message.queued and self.away_s > _AWAY_S)
+        if not topic.startswith(self.meters.stem) and self.openadr.listens_on(topic):
+            with self.changing():
+                self.openadr.notify(payload, aged=message.retained, waited=aged)
+            return
         if not (topic + "/").startswith(self._order_topics):
-            self.meters.take(topic, payload, now, message.retained or (message.queued and self.away_s > _AWAY_S))
+            self.meters.take(topic, payload, now, aged)
             return
         if not payload:  # someone cleared a retained message
             return
@@ -170,11 +186,22 @@ class Engine:
 
     def handle(self, order: Input) -> None:
         """Raises Refused. The next commit makes it final."""
+        with self.changing():
+            self.dispatcher.handle(order)
+
+    @contextmanager
+    def current(self) -> Iterator[Portfolio]:
+        """For reading the state as it is at this moment."""
         self._apply_readings()
         with self.store.reading():
             if not self.external:
                 self.portfolio.set_time(int(self.wall_clock()))
-            self.dispatcher.handle(order)
+            yield self.portfolio
+
+    @contextmanager
+    def changing(self) -> Iterator[None]:
+        with self.current():
+            yield
         # On the system clock what follows is left to the next step, so a release goes out first.
         self.unadvanced = True
         if self.external:
@@ -208,6 +235,8 @@ class Engine:
         self._apply_readings()
         self.unadvanced = False
         with self.store.reading():
+            self.portfolio.set_time(now)
+            self.openadr.catch_up()
             self.dispatcher.advance(now)
 
     def commit(self, *, checkpoint: bool = False) -> None:

@@ -4,9 +4,10 @@ import asyncio
 import gc
 import signal
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Coroutine, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, closing
 from pathlib import Path
+from typing import Any
 
 from curtaild import __version__
 from curtaild.dispatch.status import counted
@@ -18,12 +19,12 @@ from curtaild.formats.relays import read_switches
 from curtaild.formats.sources import Sources
 from curtaild.service import systemd
 from curtaild.service.broker import embedded_broker
-from curtaild.service.daemon import Daemon, endpoint_of
+from curtaild.service.daemon import Daemon
 from curtaild.service.engine import Engine
 from curtaild.service.log import log
 from curtaild.service.store.database import sole_daemon
 
-_NEED_RESTART = ("timezone", "state_dir", "clock", "interval_minutes", "mqtt", "log")
+_NEED_RESTART = ("timezone", "state_dir", "clock", "interval_minutes", "mqtt", "log", "openadr2", "openadr3")
 
 
 def read_setup(path: Path) -> tuple[Config, Enrolment]:
@@ -38,7 +39,11 @@ def read_setup(path: Path) -> tuple[Config, Enrolment]:
 @asynccontextmanager
 async def started(config: Config, enrolment: Enrolment) -> AsyncIterator[Daemon]:
     """A daemon that is ready to `run`."""
-    endpoint_of(config)  # a missing password or certificate is named before any state is made
+    # A missing password or certificate is named before any state is made.
+    for secret in config.secrets():
+        secret.read()
+    for settings in config.tls_settings():
+        settings.check_files()
     async with AsyncExitStack() as stack:
         stack.enter_context(sole_daemon(config.state_dir))
         if config.mqtt.embedded:
@@ -62,12 +67,23 @@ async def serve(path: Path, config: Config, enrolment: Enrolment) -> None:
         helpers = [asyncio.create_task(_reload_on(hung_up, daemon, path)), asyncio.create_task(stopping.wait())]
         helpers[1].add_done_callback(lambda _: daemon.stop())
         try:
-            await daemon.run()
+            await daemon.run(*_vens(daemon, config))
         finally:
             systemd.notify("STOPPING=1")
             for helper in helpers:
                 helper.cancel()
     log.info("Stopped. Commands in force end by themselves at their `until`.")
+
+
+def _vens(daemon: Daemon, config: Config) -> Iterator[Coroutine[Any, Any, None]]:
+    if config.openadr3 and config.openadr3.url:
+        from curtaild.service.openadr.ven3 import Ven3
+
+        yield Ven3(daemon, config.openadr3).run()
+    if config.openadr2:
+        from curtaild.service.openadr import ven2
+
+        yield ven2.run(daemon, config.openadr2)
 
 
 async def _reload_on(hung_up: asyncio.Event, daemon: Daemon, path: Path) -> None:

@@ -1,6 +1,7 @@
 """NEM12, the Australian market's interval data. Its days are in market time, UTC+10, all year."""
 
 from datetime import datetime
+from itertools import chain
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -16,17 +17,19 @@ _SIGNS = {"E": 1, "B": -1}  # the suffix's letter: to the site, and from it
 
 
 def is_header(row: list[str]) -> bool:
-    return len(row) > 1 and row[0] == "100" and row[1].upper() in ("NEM12", "NEM13")
+    """The 100 record or, as some retailers leave that out, the first 200 record."""
+    opening = len(row) > 1 and row[0] == "100" and row[1].upper() in ("NEM12", "NEM13")
+    return opening or (len(row) > 8 and row[0] == "200" and row[8].isdecimal() and row[4][:1].isalpha())
 
 
 def read_nem12(table: Table, options: ImportOptions) -> Metered:
-    if table.header[1].upper() != "NEM12":
+    if table.header[1].upper() == "NEM13":
         raise BadInput(f"{table.name}: NEM13 holds accumulated reads; ask the retailer for interval data (NEM12)")
     remarks, zone = Remarks(notes=table.notes), options.file_zone or _MARKET_TIME
     channels: dict[tuple[str, str], int] = {}
     days: list[tuple[int, str, int, float, Floats]] = []  # channel, date, line, step, kWh
     channel, scale, step_s, unused, ended, latest = -1, 0.0, 0, "", False, None
-    for line, row in table.rows:
+    for line, row in chain([(table.header_line, table.header)], table.rows):
         row = [cell.strip() for cell in row]
         record = row[0] if row else ""
         try:
@@ -40,8 +43,8 @@ def read_nem12(table: Table, options: ImportOptions) -> Metered:
                 latest = None
             elif record == "300":
                 count = 86400 // step_s
-                quality = row[2 + count].upper()
-                if not quality[:1].isalpha():
+                quality = "".join(row[2 + count : 3 + count]).upper() or "A"
+                if len(row) < 2 + count or not quality[0].isalpha():
                     raise ValueError
                 latest = table.numbers.read(row[2 : 2 + count], [line] * count) * (
                     np.nan if quality[0] == "N" else scale

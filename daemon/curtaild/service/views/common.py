@@ -30,6 +30,6 @@ def figures(values: Floats) -> list[float | None]:
 def capacity(portfolio: Portfolio, start: int, end: int, group: str | None) -> CapacityPayload:
     if end - start > LONGEST_EVENT_S:
         raise BadInput("a window may last at most 7 days")
-    if group is not None and group not in portfolio.fleet.groups:
+    if group is not None and not len(portfolio.fleet.members(group)):
         raise NotFound(f"no customer is in group {quoted(group)}")
     return capacity_payload(offer(portfolio, start, end, group), portfolio.calendar.zone)

@@ -1,0 +1,1 @@
+"""OpenADR events, turned into the triggers that `dr/events` carries."""

@@ -1,0 +1,1 @@
+"""The VENs, and the bridge that hands their events to the dispatcher."""

@@ -1,0 +1,143 @@
+"""The bridge for OpenADR 3: notifications and listings in, reports out."""
+
+from dataclasses import replace
+from typing import Any
+
+from pydantic import ValidationError
+
+from curtaild.dispatch.events import Event as CoreEvent
+from curtaild.dispatch.messages import Refused
+from curtaild.estimation.calendar import DAY
+from curtaild.formats.errors import quoted, summarised
+from curtaild.formats.openadr import reports, v3
+from curtaild.formats.openadr.settings import OpenAdr3
+from curtaild.formats.openadr.timeline import Timeline
+from curtaild.service.openadr.bridge import Bridge, Host, Record
+
+REPORT = "openadr3-report"
+MOST_BYTES = 4 << 20
+_MOST_WAITING_REPORTS = 1000
+
+
+class Bridge3(Bridge):
+    kind = "openadr3"
+
+    def __init__(
+        self, host: Host, stored: dict[str, Any], waiting: dict[str, Any], settings: OpenAdr3, seed: str
+    ) -> None:
+        super().__init__(host, stored)
+        self.waiting, self.settings, self.seed = waiting, settings, seed
+
+    def notify(self, payload: bytes, *, aged: bool, waited: bool = False) -> None:
+        """Raises Refused or ValidationError. An `aged` notification is retained; one that `waited` was queued."""
+        notification = v3.Notification.model_validate_json(payload)
+        if notification.object_type.upper() == "EVENT" and not (
+            aged and self.settings.url and not notification.deletes
+        ):
+            self.take(notification.object, deleted=notification.deletes, aged=aged, live=not (aged or waited))
+
+    def take(self, body: dict[str, Any], *, deleted: bool = False, aged: bool = False, live: bool = False) -> None:
+        """An event that cannot be read is refused, and leaves the one we have as it is."""
+        try:
+            if deleted:
+                body = {key: value for key, value in body.items() if key == "id" or "date" in key.lower()}
+            event = v3.Event.model_validate(body)
+            created = v3.moment(event.created_date_time, self.settings) or 0
+            modified = v3.moment(event.modification_date_time, self.settings) or created
+            if when := v3.schedule(event, self.settings, self.portfolio.now, self.seed):
+                v3.timeline(event, when, self.settings, None)
+        except (ValueError, OverflowError) as error:
+            words = summarised(error) if isinstance(error, ValidationError) else str(error)
+            raise Refused(f"OpenADR event {quoted(body.get('id'))}: {words}") from None
+
+        known = self.records.get(event.id)
+        if known and created > known.created > 0:  # a VTN that starts afresh uses its ids again
+            self.delete(known.id)
+            known = None
+        if known and (known.body is None or 0 < created < known.created):
+            return
+        body = event.model_dump(exclude_defaults=True)
+        # Times are whole seconds, so a tie goes to the message that has just been sent.
+        if (
+            known
+            and not deleted
+            and (body == known.body or modified < known.modified or (aged and modified == known.modified))
+        ):
+            return
+        record = replace(known or Record(event.id, None, created), body=None if deleted else body, modified=modified)
+        if not known or not known.body or _timing(known.body) != _timing(body):
+            endless = when is not None and when.end - when.start > 365 * DAY
+            record.anchor = (
+                self.portfolio.now if live or endless else int(min(self.portfolio.now, modified or self.portfolio.now))
+            )
+        # A retained deletion may be just behind a retained creation, so neither is acted on yet.
+        self.put(record, at_once=deleted or not aged)
+        if aged:
+            self.hold()
+
+    def _read(self, record: Record) -> tuple[v3.Event, v3.Schedule | None, str | None]:
+        event = v3.Event.model_validate(record.body)
+        when = v3.schedule(event, self.settings, record.anchor, self.seed) if v3.is_ours(event, self.settings) else None
+        return event, when, v3.group_of(event, self.settings, self.portfolio.fleet.groups)
+
+    def timeline(self, record: Record) -> tuple[Timeline | None, list[str]]:
+        event, when, group = self._read(record)
+        if when is None:
+            return None, []
+        timeline, ignored = v3.timeline(event, when, self.settings, group)
+        if self.settings.url:
+            ignored += filter(None, map(reports.unsupported, event.report_descriptors))
+        return timeline, ignored
+
+    def also_due(self, record: Record) -> bool:
+        (event, when, group), more = self._read(record), False
+        if when is None or not self.settings.url:
+            return False
+        for index, asked in enumerate(event.report_descriptors):
+            if reports.unsupported(asked):
+                continue
+            key, delay_s = f"{index}-{asked.payload_type}", self.settings.report_delay_seconds * asked.historical
+            number, due = record.reported.get(key, 0), list[tuple[int, list[v3.Span], int]]()
+            for _ in range(10_000):
+                coming = reports.nth_report(event, when, asked, number)
+                if coming is None or coming[0] + delay_s > self.portfolio.now:
+                    break
+                # Reports that fell due before we heard of the event are not made up for (User Guide, 7.5).
+                due = [each for each in due if each[2] >= record.anchor][-50:]
+                due.append((number, coming[1], coming[0]))
+                number += 1
+            more |= coming is not None
+            record.reported[key] = number
+            for serial, spans, due_at in due:
+                if due_at > self.portfolio.now - 7 * DAY:
+                    members, core = (
+                        self.portfolio.fleet.members(group),
+                        self._core(record, spans[0].start, spans[-1].end),
+                    )
+                    content = reports.report(self.portfolio, event, asked, spans, members, core, self.settings)
+                    self._queue(f"{event.id[:80]}-{int(record.created)}-{key}-{serial}", content)
+        return more
+
+    def _core(self, record: Record, start: int, end: int) -> CoreEvent:
+        """The dispatcher's event for that time, or a stand-in where nobody was asked to do anything."""
+        events = filter(None, (self.portfolio.book.events.get(issued["id"]) for issued in record.issued.values()))
+        return next(
+            (e for e in events if e.start < end and e.end > start), CoreEvent("", "completed", start, end, start)
+        )
+
+    def _queue(self, name: str, content: dict[str, Any]) -> None:
+        if len(self.waiting) >= _MOST_WAITING_REPORTS:
+            self.host.refuse(self.kind, f"{len(self.waiting):,} reports wait for the VTN, so the oldest was dropped")
+            self.sent(next(iter(self.waiting)))
+        self.waiting[name] = content | {"reportName": name}
+        self.host.save(REPORT, name, self.waiting[name])
+
+    def sent(self, name: str) -> None:
+        self.waiting.pop(name, None)
+        self.host.save(REPORT, name, None)
+
+
+def _timing(body: dict[str, Any]) -> object:
+    """The starts as written: while they stay the same, so does the meaning of "now"."""
+    periods = (body.get("interval_period"), *(each.get("interval_period") for each in body.get("intervals", [])[:1]))
+    return [(period or {}).get("start") for period in periods]
