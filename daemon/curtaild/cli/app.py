@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from curtaild import __version__
-from curtaild.cli import data, demo, forecasts, planning, service
+from curtaild.cli import data, demo, forecasts, operating, planning, reporting, service
 from curtaild.formats.errors import BadConfig, BadInput, printable
 
 EX_DATAERR, EX_UNAVAILABLE, EX_IOERR, EX_TEMPFAIL, EX_CONFIG = 65, 69, 74, 75, 78
@@ -39,7 +39,16 @@ def curtaild(
 for panel, commands in {
     "Try it": (demo.demo, planning.plan, forecasts.backtest),
     "Run it": (service.check, service.run, service.listen, service.backup, service.restore),
-    "Look ahead and back": (forecasts.capacity, forecasts.baselines),
+    "Operate it": (
+        operating.status,
+        operating.dispatch,
+        operating.cancel,
+        operating.pause,
+        operating.resume,
+        operating.exclude,
+        operating.explain,
+    ),
+    "Look ahead and back": (forecasts.capacity, reporting.report, forecasts.baselines),
 }.items():
     for command in commands:
         app.command(rich_help_panel=panel)(command)

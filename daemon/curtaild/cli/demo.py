@@ -1,5 +1,6 @@
 """`curtaild demo`."""
 
+import sys
 from typing import Annotated
 
 import typer
@@ -13,6 +14,10 @@ def demo(
         float, typer.Option(min=0, max=86400, help="How long the four hours take. With --json, no pauses.")
     ] = 35,
     seed: Annotated[int, typer.Option(min=0, help="Another seed is another campus, with other luck.")] = 1,
+    keep_open: Annotated[
+        bool, typer.Option("--keep-open", help="Keep the console up afterwards, until Ctrl-C.")
+    ] = False,
+    port: Annotated[int, typer.Option(min=0, max=65535, help="For the console. Default: any that is free.")] = 0,
 ) -> None:
     """Watch a whole event: an embedded broker, the real daemon and a simulated campus."""
     import asyncio
@@ -27,5 +32,8 @@ def demo(
 
         async def finish(scene: Scene) -> None:
             view.finish(scene)
+            if keep_open:
+                print(f"\nThe console stays open at {scene.console} until Ctrl-C.", file=sys.stderr, flush=True)
+                await asyncio.Future()
 
-        asyncio.run(run_demo(seed, 0 if as_json else seconds, {}, view.show, finish))
+        asyncio.run(run_demo(seed, 0 if as_json else seconds, port, view.show, finish))

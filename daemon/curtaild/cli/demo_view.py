@@ -63,7 +63,10 @@ class DemoView:
             self.introduced = True
             self.console.print("A simulated campus is asked for 2,000 kW less from 13:00 to 17:00.", style="bold")
             self.console.print("Each bar is a quarter-hour's metered delivery. The line is the target.")
-            self.console.print(f"Console: {scene.console}\n" if scene.console else "", soft_wrap=True)
+            self.console.print(
+                f"Watch it in a browser: {scene.console}\n(--keep-open keeps that page up afterwards.)\n",
+                soft_wrap=True,
+            )
         delivered = [] if scene.so_far is None else scene.so_far.delivered_kw.tolist()
         for kw in delivered[self.intervals :]:
             self.intervals += 1

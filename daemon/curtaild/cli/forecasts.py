@@ -63,8 +63,8 @@ def baselines(
     """Each customer's baseline error (RRMSE) and bias, on recent days with no call."""
     from curtaild.dispatch.accuracy import baseline_accuracy
     from curtaild.formats.config_file import load_config
+    from curtaild.formats.numbers import figure
     from curtaild.service import state
-    from curtaild.service.views.common import figure
 
     with state.snapshot(load_config(config), at_last_reading=True) as (dispatcher, _):
         fleet = dispatcher.portfolio.fleet

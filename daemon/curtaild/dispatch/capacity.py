@@ -43,7 +43,7 @@ def capacity_in_steps(
 ) -> Iterator[Capacity]:
     """The total so far, after each part of the fleet."""
     event = event or Event("", "scheduled", start, end, start, Trigger("", start, end, group=group))
-    access, traits = rules.access(portfolio, event), portfolio.experience.fleet.traits
+    access, traits = rules.access(portfolio, event, foresee=True), portfolio.experience.fleet.traits
     available = np.flatnonzero((access.bar == OFF) | (access.option != OFF))
     edges = np.unique(np.linspace(max(start, portfolio.now), end, _STEPS + 1).astype(int))
     expected_kw = own_kw2 = 0.0

@@ -1,8 +1,6 @@
 """The state machine. `take_readings` and `handle` take inputs, `advance` takes the time, and
 `take_changes` gives what must be committed and then published."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from curtaild.arrays import OFF, Ints, Records
@@ -13,11 +11,15 @@ from curtaild.dispatch.messages import Cancel, Changes, Decision, Exclude, Input
 from curtaild.dispatch.orders import Orders
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.dispatch.rules import Bar
-from curtaild.dispatch.status import counted, explain_review, kw, short_so_far_kwh, status_of
+from curtaild.dispatch.status import counted, explain_review, kw, status_of
 from curtaild.estimation.calendar import DAY, HOUR, MINUTE
 
 MOST_OPEN_EVENTS = 1000
 _CHORE_CUSTOMERS = 20_000  # old events times customers that one step may work through
+
+
+def _operator(deed: str, origin: str) -> str:
+    return f"An operator {deed}, {origin}." if origin else f"An operator {deed}."
 
 
 class Dispatcher:
@@ -158,20 +160,19 @@ class Dispatcher:
         else:
             excluded.discard(order.customer)
         self.changes.controls = True
-        self.note(None, "operator", f"An operator {'excluded' if order.excluded else 'included'} customer {name}.")
+        self.note(
+            None, "operator", _operator(f"{'excluded' if order.excluded else 'included'} customer {name}", order.origin)
+        )
         self._review_all_soon()
 
     def _set_mode(self, order: SetMode) -> None:
         self.portfolio.controls.mode, self.changes.controls = order.mode, True
-        reason = (
-            "An operator resumed dispatch."
-            if order.mode == "running"
-            else "An operator paused dispatch; commands in force stay."
-        )
+        deed = "resumed dispatch" if order.mode == "running" else "paused dispatch"
         if order.mode == "released":
-            released = self._release_everywhere(None, "An operator released every customer.")
-            reason = f"An operator released {counted(released)} and paused dispatch."
-        self.note(None, "operator", reason)
+            deed = (
+                f"released {counted(self._release_everywhere(None, 'An operator released every customer.'))} and {deed}"
+            )
+        self.note(None, "operator", _operator(deed, order.origin))
         self._review_all_soon()
 
     def _release_everywhere(self, customers: Ints | None, reason: str) -> int:
@@ -293,16 +294,11 @@ class Dispatcher:
         access = rules.access(portfolio, event)
         if self._hold_to_rules(event, access):
             access = rules.access(portfolio, event)
-        review = planner.review(portfolio, event, access, short_so_far_kwh(portfolio, event))
-        if portfolio.controls.mode != "running":
-            missing_kw = max(review.target_kw - review.before_kw, 0)
-            review = replace(
-                review,
-                after=review.before,
-                after_kw=review.before_kw,
-                shortfall_kw=missing_kw,
-                shortfall_reason="an operator has paused dispatch",
-            )
+        review = planner.review(portfolio, event, access)
+        if event.state == "active" and not event.packed_bars:
+            bars = access.bar.copy()
+            bars[review.customers] = review.bar
+            event.bars_at_start = bars
         changed = review.before != review.after
         if changed.any():
             first = not len(event.spells)
@@ -324,18 +320,18 @@ class Dispatcher:
                 review.promised_kw[new],
                 why,
             )
-            figures = {"target_kw": review.target_kw, "before_kw": review.before_kw, "after_kw": review.after_kw}
+            figures = {"target_kw": review.target_kw, "before_kw": review.heading_kw[0], "after_kw": review.expected_kw}
             self.note(event, "selected" if first else "reselected", sentence, changes=int(changed.sum()), **figures)
-            event.reason = sentence
+            event.reason, event.replanned = sentence, portfolio.now
         elif event.state == "active":
-            event.reason = f"Expecting {kw(review.after_kw)} against {kw(review.target_kw)}; no change is needed."
+            event.reason = f"Expecting {kw(review.expected_kw)} against {kw(review.target_kw)}; no change is needed."
         if review.shortfall_kw:
             event.reason = f"Short by {kw(review.shortfall_kw)}: {review.shortfall_reason}."
             if abs(review.shortfall_kw - event.shortfall_kw) > 0.1 * review.target_kw or not event.shortfall_kw:
                 self.note(event, "shortfall", event.reason, shortfall_kw=review.shortfall_kw)
         event.needed_kw, event.expected_kw, event.shortfall_kw = (
             review.target_kw,
-            review.after_kw,
+            review.expected_kw,
             review.shortfall_kw,
         )
 
@@ -377,8 +373,7 @@ class Dispatcher:
             status, event.stale = status_of(self.portfolio, event), False
             self.changes.events[event.id] = None
             if status != event.status:
-                settled = event.status is not None and event.status.state == status.state and not event.is_open
-                if settled and event.status and status.delivered_kwh != event.status.delivered_kwh:
-                    event.late_readings = now
+                if not event.is_open and event.closing_kwh is None:
+                    event.closing_kwh = status.delivered_kwh
                 event.status = status
                 self.changes.statuses[event.id] = None

@@ -1,5 +1,7 @@
 """An event: what was asked, who has served when, and where it stands."""
 
+import base64
+import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -39,12 +41,14 @@ class Event:
     opted_out: set[int] = field(default_factory=set)
     status: Status | None = None
     reviewed: int = 0  # when the plan was last looked at; 0 asks for a look now
+    replanned: int = 0  # when it last changed
     expected_kw: float = 0.0
     needed_kw: float = 0.0
     shortfall_kw: float = 0.0
     reason: str = ""
     stale: bool = False  # readings have come that the status does not show
-    late_readings: int = 0  # when readings last changed the settlement after the end
+    closing_kwh: float | None = None  # delivery as it stood at the end, before any late reading
+    packed_bars: str = ""
     learned: bool = False
     taught: int = 0  # how many customers' estimates it changed
     spells: Records = field(default_factory=lambda: np.empty(0, SPELL))
@@ -76,6 +80,15 @@ class Event:
         spells: Records = self.spells[self.spells["end"] > self.spells["start"]]
         return spells
 
+    @property
+    def bars_at_start(self) -> Ints:
+        """Why each customer could not be called when the event began, or OFF. Empty until then."""
+        return np.frombuffer(zlib.decompress(base64.b64decode(self.packed_bars)) if self.packed_bars else b"", np.int8)
+
+    @bars_at_start.setter
+    def bars_at_start(self, bars: Ints) -> None:
+        self.packed_bars = base64.b64encode(zlib.compress(bars.astype(np.int8).tobytes())).decode()
+
     def goal_kw(self, edges: Ints) -> Floats:
         """The mean target in each step or, under a cap, the lowest limit (infinite for none)."""
         times = np.minimum([*self.goal_times, self.end], self.end)
@@ -101,7 +114,7 @@ class Event:
         else:
             self.start = begins
         self.trigger, self.begins, self.end = trigger, begins, max(trigger.end, now)
-        self.goal_times, self.goals_kw, self.reviewed = times, goals, 0
+        self.goal_times, self.goals_kw, self.reviewed, self.replanned = times, goals, 0, 0
 
 
 def _goals(trigger: Trigger, start: int, calendar: Calendar) -> tuple[list[int], list[float | None]]:
@@ -131,6 +144,12 @@ class Book:
     def open(self) -> list[Event]:
         """The scheduled and the active, the first claim on customers first."""
         return sorted((event for event in self.events.values() if event.is_open), key=lambda event: event.rank)
+
+    def unused_id(self, stem: str) -> str:
+        name, number = stem, 1
+        while name in self.events:
+            name = f"{stem}.{(number := number + 1)}"
+        return name
 
     def near(self, start: float, end: float) -> list[Event]:
         """The events that may have a spell within [start, end), in order of start."""

@@ -43,11 +43,13 @@ class Reply:
 class Exclude:
     customer: int
     excluded: bool
+    origin: str = ""
 
 
 @dataclass(frozen=True)
 class SetMode:
     mode: Mode
+    origin: str = ""
 
 
 Input = Trigger | Cancel | Reply | Exclude | SetMode

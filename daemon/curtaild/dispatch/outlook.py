@@ -11,7 +11,9 @@ from curtaild.estimation.calendar import HOUR
 from curtaild.estimation.drift import DriftFilter, Scales, Strays
 from curtaild.estimation.response import REBOUND_S, Traits
 
-T = {"unsettled": 0.45, "wander": 0.02, "damp": 0.85}
+_UNSETTLED_DOUBT = 0.4  # of a ramp or a rebound
+_STEADY_DOUBT = 0.02  # of a response, from one step to the next
+_HIDDEN = 0.85  # of the strays in a share that is shed: not all, since the customer may not be answering
 
 
 def _part(scales: Scales, among: Ints) -> Scales:
@@ -39,6 +41,10 @@ class Outlook:
         usual = usual or evidence.usual(edges, as_measured=True)
         deviation_kw = usual.load_kw - evidence.metered_kw
         self.seen = ~np.isnan(deviation_kw)
+        # Some answer at once and some after minutes, so a fast meter proves nothing just after a command.
+        brevity = np.sqrt(evidence.portfolio.calendar.interval_s / np.diff(edges)).astype(np.float32)[:, None]
+        reacting = (brevity > 1) & ~evidence.coarse[called] & self.calls.just_told(edges)
+        self.seen[:, called] &= ~reacting
 
         share_kw, unsettled_kw = self.calls.shape(traits, edges)
         if traits is not evidence.portfolio.experience.fleet.traits:
@@ -54,7 +60,7 @@ class Outlook:
         scales = Scales(usual.scales.drift.copy(), usual.scales.swing.copy(), usual.scales.noise.copy())
         scales.drift[:, called] *= visible
         scales.swing[:, called] *= visible
-        unsure_kw = T["unsettled"] * unsettled_kw * level + T["wander"] * np.abs(shape_kw)
+        unsure_kw = _UNSETTLED_DOUBT * unsettled_kw * level * brevity + _STEADY_DOUBT * np.abs(shape_kw)
         scales.noise[:, called] = np.hypot(scales.noise[:, called] * visible, unsure_kw)
 
         middles = (edges[1:] + edges[:-1]) / 2
@@ -90,7 +96,7 @@ class Outlook:
 
     def _visible(self, share_kw: Floats, among: Ints | slice) -> Floats:
         following = self.evidence.load_following(self.traits)[among]
-        visible: Floats = (1 - T["damp"] * following * share_kw).clip(0.3, 1.5)
+        visible: Floats = (1 - _HIDDEN * following * share_kw).clip(0.3, 1.5)
         return visible
 
     def log_likelihood(self) -> float:

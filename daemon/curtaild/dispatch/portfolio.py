@@ -22,7 +22,7 @@ class Policy:
     method: Method = field(default_factory=Method)
     refine: bool = True
     reselect: bool = True
-    deadband: float = 0.015
+    deadband: float = 0.012
     review_s: int = 60
     make_up: float = 0.03
     call_cost: float = 1.0

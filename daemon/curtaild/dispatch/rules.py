@@ -18,7 +18,7 @@ _GOLDEN = 0.6180339887498949
 
 
 class Bar(Enum):
-    """Why a customer cannot be called. The words follow "it" or a count."""
+    """Why a customer cannot be called. Events store these by position, so new ones go last."""
 
     NOT_ENROLLED = "not in the customers file"
     OTHER_GROUP = "not in the event's group"
@@ -33,6 +33,9 @@ class Bar(Enum):
     NOTICE = "owed more notice than is left"
     REST = "resting between events"
     MIN_OFF = "within the minimum off time"
+    # These two give way when the target needs them, so the planner applies them.
+    NON_RESPONDER = "rested after not responding"
+    LATER_TIER = "in a later tier"
 
 
 BARS = list(Bar)
@@ -53,7 +56,8 @@ class Access:
         return np.isin(self.bar, [BARS.index(bar) for bar in bars])
 
 
-def access(portfolio: Portfolio, event: Event) -> Access:
+def access(portfolio: Portfolio, event: Event, *, foresee: bool = False) -> Access:
+    """`foresee` is for an offer or a preview: it counts on those who will have finished another event by then."""
     fleet, now, size = portfolio.fleet, portfolio.now, len(portfolio.fleet)
     rule, own = fleet.rule, event.spells[event.spells["open"]]
     serving, option = np.zeros(size, bool), np.full(size, OFF)
@@ -65,7 +69,7 @@ def access(portfolio: Portfolio, event: Event) -> Access:
     locked = np.zeros(size, bool)
     locked[own["customer"]] = now < own["start"] + np.maximum(min_on_s[own["customer"]], 1)
 
-    past = _Past(portfolio, event, start)
+    past = _Past(portfolio, event, start, foresee)
     limits = {
         Bar.YEAR_LIMIT: start + _left_this_year_s(portfolio, start),
         Bar.LONGEST_CALL: start + rule("max_call_s") - past.call_s,
@@ -90,7 +94,7 @@ def access(portfolio: Portfolio, event: Event) -> Access:
         Bar.REST: ~serving & (start < past.other_end + rule("rest_s")) & (new | (past.other_end >= past.end)),
         Bar.MIN_OFF: ~serving & ~past.borrowed & (start < past.end + rule("min_off_s")),
     }
-    bar = np.select([bars[each] for each in BARS], list(range(len(BARS))), OFF)
+    bar = np.select(list(bars.values()), [BARS.index(each) for each in bars], OFF)
     return Access(option, start, until, bar, locked, past.borrowed)
 
 
@@ -103,7 +107,7 @@ def _among(customers: set[int], size: int) -> Bools:
 class _Past:
     """What each customer's other spells mean for a command that starts at `start`."""
 
-    def __init__(self, portfolio: Portfolio, event: Event, start: Ints) -> None:
+    def __init__(self, portfolio: Portfolio, event: Event, start: Ints, foresee: bool) -> None:
         fleet, now, size = portfolio.fleet, portfolio.now, len(start)
         self.busy, self.borrowed, self.in_event = np.zeros((3, size), bool)
         self.end, self.other_end = np.full((2, size), -np.inf)
@@ -114,7 +118,13 @@ class _Past:
             spells = other.spells[other.spells["open"] | (other.spells["end"] > other.spells["start"])]
             customers, current = spells["customer"], spells[spells["open"]]
             ends = np.where(spells["open"], now, spells["end"]).astype(float)
-            np.maximum.at(self.end, customers, ends)
+            if foresee and other is not event:
+                done = spells["open"] & (np.minimum(spells["end"], other.end) <= start[customers])
+                ends[done], current = spells["end"][done], spells[spells["open"] & ~done]
+                handed_over = done & (start[customers] == other.end)
+                np.maximum.at(self.end, customers[~handed_over], ends[~handed_over])
+            else:
+                np.maximum.at(self.end, customers, ends)
             if other is event:
                 self.in_event[customers] = True
                 continue

@@ -95,6 +95,14 @@ def counted_customers(portfolio: Portfolio, event: Event) -> Ints:
     return np.union1d(called, portfolio.fleet.members(event.group)) if whole else called
 
 
+def time_on(event: Event, edges: Ints, customers: Ints) -> Floats:
+    """The share of each step that each customer spent under the event's commands: steps x customers."""
+    spells, place = locate(customers, event.served)
+    time = np.zeros((len(customers), len(edges) - 1), np.float32)
+    np.add.at(time, place, overlap(edges, spells["start"], np.minimum(spells["end"], event.end)).T)
+    return time.T
+
+
 def shares(portfolio: Portfolio, event: Event, edges: Ints, customers: Ints) -> Floats:
     """How much of each customer's reduction in each step is this event's: steps x customers.
 
@@ -109,17 +117,16 @@ def shares(portfolio: Portfolio, event: Event, edges: Ints, customers: Ints) -> 
         # Steps after the event's own end show its rebound, if no running event has a claim on them.
         running = (edges[1:] > other.start) & (edges[:-1] < other.end) & (other.end > other.start)
         spells, place = locate(customers, other.served)
-        time, since = np.zeros((size, steps), np.float32), np.full((size, steps), -np.inf)
+        time, since = time_on(other, edges, customers), np.full((size, steps), -np.inf)
         if portfolio.policy.settle_portfolio:
             since[np.isin(customers, portfolio.fleet.members(other.group))] = -1.0 - order
-        np.add.at(time, place, overlap(edges, spells["start"], np.minimum(spells["end"], other.end)).T)
         np.maximum.at(since, place, np.where(spells["start"][:, None] < edges[1:], spells["start"][:, None], -np.inf))
         claim = np.where(running[:, None], since.T, since.T - 1e12 if other is event else -np.inf)
         mine = np.where(claim > latest, other is event, mine)
         latest = np.maximum(latest, claim)
-        all_time += time.T
+        all_time += time
         if other is event:
-            own_time = time.T
+            own_time = time
     return np.where(all_time > 0, own_time / np.maximum(all_time, 1e-12), mine).astype(np.float32)
 
 

@@ -31,24 +31,11 @@ def explain_review(portfolio: Portfolio, review: Review, *, first: bool) -> str:
         if count
     ]
     done = ", ".join(moves[:-1]) + " and " + moves[-1] if len(moves) > 1 else moves[0]
-    cause = ""
-    if len(review.failing) and review.before_kw < review.target_kw:
+    cause, (heading_kw, target_kw) = "", review.heading_kw
+    if len(review.failing) and heading_kw < target_kw:
         more = f" and {len(review.failing) - 1:,} more are" if len(review.failing) > 1 else " is"
         cause = f" ({portfolio.fleet.ids.names[review.failing[0]]}{more} not responding)"
-    return f"Delivery was heading for {kw(review.before_kw)} against {kw(review.target_kw)}{cause}, so {done}."
-
-
-def short_so_far_kwh(portfolio: Portfolio, event: Event) -> float:
-    """Energy still owed for the intervals in which the event had customers and every meter was heard."""
-    if event.is_cap or not portfolio.policy.make_up:
-        return 0.0
-    result = settlement.settle(portfolio, event)
-    expected = result.share.sum(1)
-    # Scaling by the meters heard keeps a lost reading from counting as a debt.
-    sizes = np.nan_to_num(np.abs(result.baselines.kw)) * result.share
-    heard = (sizes * ~result.unmeasured).sum(1) / np.maximum(sizes.sum(1), 1e-9)
-    owed_kw = settlement.targets_kw(portfolio, event, result.slots) * heard - result.reduction_kw.sum(1)
-    return float(owed_kw[expected > 0].sum() * result.hours)
+    return f"Delivery was heading for {kw(heading_kw)} against {kw(target_kw)}{cause}, so {done}."
 
 
 def status_of(portfolio: Portfolio, event: Event) -> Status:

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from curtaild.arrays import Floats
-from curtaild.estimation.usual import DRIFT_S, SWING_S, T
+from curtaild.estimation.usual import DRIFT_S, SWING_S
+
+_USUAL_STEPS = 15  # a customer's usual variance counts as this many of today's readings
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ class DriftFilter:
 
     def unrest(self, squares: Floats) -> Floats:
         """Today's variance over the usual, from the sum of squared, standardised surprises."""
-        ratio: Floats = (T["nu"] + squares) / (T["nu"] + (self.precision > 0).sum(0))
+        ratio: Floats = (_USUAL_STEPS + squares) / (_USUAL_STEPS + (self.precision > 0).sum(0))
         return ratio.astype(np.float32)
 
     def variance_kw2(self, scales: Scales, ahead_s: Floats) -> Floats:

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from curtaild.arrays import Floats, Ints
+from curtaild.arrays import Bools, Floats, Ints
 from curtaild.estimation.calendar import HOUR, MINUTE
 
 REBOUND_S = 45 * MINUTE
+_REACTION_S = 5 * MINUTE
 _FADING_S = 6 * HOUR
 
 
@@ -61,6 +62,10 @@ class Calls:
     def on(self, edges: Floats | Ints) -> Floats:
         """The share of each step under a command: steps x customers."""
         return self._summed(overlap(edges, self.start, self.end))
+
+    def just_told(self, edges: Floats | Ints) -> Bools:
+        """Steps that fall within the minutes after a spell begins: steps x customers."""
+        return self._summed(overlap(edges, self.start, self.start + _REACTION_S)) > 0
 
     def served_s(self, moments: Floats | Ints) -> Floats:
         return self._summed((np.clip(moments[:, None], self.start, self.end) - self.start).astype(np.float32))

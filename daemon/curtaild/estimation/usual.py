@@ -13,7 +13,9 @@ DRIFT_S = 20 * HOUR
 SWING_S = 90 * MINUTE
 _HALF_LIVES_DAYS = (0.5, 1.5, 8.0)
 _TRIAL_DAYS = 3
-T = {"sharp": 10, "vhalf": 12, "steps": 0.15, "nu": 15.0}
+_TRUST_POWER = 10  # a half-life that misses by a tenth more gets about 40% of the trust
+_SPREAD_HALF_LIFE_DAYS = 12
+_TIMING_RISK = 0.15
 # For a customer with no history, as shares of its load; they count for a fraction of one day.
 UNKNOWN_SPREAD, UNKNOWN_JITTER = 0.15, 0.05
 _UNKNOWN_DAYS = 0.1
@@ -63,7 +65,7 @@ def _recent_mean(filled: Floats, known: Floats) -> Floats:
             miss = np.nan_to_num(filled[day] - mean(day + 1, half_life)) * known[day]
             # A miss that lasts all day does not count, since the drift filter takes it out.
             misses[row] += np.abs(miss - miss.mean(0)).sum(0) * 0.7**day
-    trust = (misses.min(0) / misses) ** T["sharp"]
+    trust = (misses.min(0) / misses) ** _TRUST_POWER
     trust = (trust / trust.sum(0)).astype(np.float32)
     return np.asarray(
         np.sum([share * mean(0, half_life) for share, half_life in zip(trust, _HALF_LIVES_DAYS, strict=True)], 0)
@@ -76,7 +78,7 @@ def learn_usual(days_kw: Floats, interval_s: int) -> Usual:
     filled, count = np.where(known, days_kw, np.float32(0)), known.sum(0, dtype=np.float32)
     load = _recent_mean(filled, known.astype(np.float32))
     strays = (filled - np.nan_to_num(load)) * known
-    ages = 0.5 ** (np.arange(len(days_kw)) / T["vhalf"])
+    ages = 0.5 ** (np.arange(len(days_kw)) / _SPREAD_HALF_LIFE_DAYS)
     strays *= np.sqrt(ages / ages.mean()).astype(np.float32)[:, None, None]
     size = np.nan_to_num(first_known(np.abs(load), known_mean(np.abs(load))[None]))
     freedom = (count - 1).clip(0) + _UNKNOWN_DAYS
@@ -100,7 +102,7 @@ def learn_usual(days_kw: Floats, interval_s: int) -> Usual:
     noise, swing, drift = np.maximum(np.linalg.solve(mixing, seen), 0.1 * seen[[0, 0, 2]])
     # A change in the usual load is a timer or a shift, and one day it will come early or late.
     known_load = np.nan_to_num(load)
-    quick = quick + T["steps"] * sum((np.roll(known_load, by, 0) - known_load) ** 2 for by in (-lag, lag))
+    quick = quick + _TIMING_RISK * sum((np.roll(known_load, by, 0) - known_load) ** 2 for by in (-lag, lag))
     return Usual(
         load.astype(np.float32),
         np.sqrt(_smooth(whole, lag * 2) * (drift / seen[2]).astype(np.float32)),

@@ -73,6 +73,29 @@ class Mqtt(Tls):
         return Secret("password", self.password_file, self.password_env, self.password_credential)
 
 
+class Http(Settings):
+    host: str = Field("127.0.0.1", min_length=1)
+    """Beyond loopback, a token is required, and reads need it too."""
+    port: int = Field(8484, ge=1, le=65535)
+    token_file: FilePath | None = None
+    """Writes need the token, and are refused where there is none."""
+    token_env: str | None = None
+    token_credential: str | None = None
+    cert_file: FilePath | None = None
+    """Serve HTTPS with this certificate."""
+    key_file: FilePath | None = None
+
+    @model_validator(mode="after")
+    def _guarded(self) -> Self:
+        if not self.token.given and not is_loopback(self.host):
+            raise ValueError("a host beyond loopback needs one of token_file, token_env and token_credential")
+        return self
+
+    @property
+    def token(self) -> Secret:
+        return Secret("token", self.token_file, self.token_env, self.token_credential)
+
+
 class Baseline(Settings):
     method: str = "10-in-10"
     """`N-in-N`, or `high-X-of-Y`: the X days with the most load in the event's hours, of the last Y."""
@@ -202,6 +225,8 @@ class Config(Settings):
     interval_minutes: Literal[1, 2, 3, 5, 10, 15, 20, 30, 60] = 15
     """Fixed once the state has readings."""
     mqtt: Mqtt = Mqtt()
+    http: Http | None = None
+    """Without this table, no port is opened."""
     baseline: Baseline = Baseline()
     rules: FleetRules = FleetRules()
     selection: Selection = Selection()
@@ -220,7 +245,15 @@ class Config(Settings):
         return ZoneInfo(self.timezone)
 
     def secrets(self) -> list[Secret]:
-        return [self.mqtt.password, *([self.openadr3.client_secret] if self.openadr3 else [])]
+        return [
+            secret
+            for secret in (
+                self.mqtt.password,
+                self.http and self.http.token,
+                self.openadr3 and self.openadr3.client_secret,
+            )
+            if secret
+        ]
 
     def tls_settings(self) -> list[Tls]:
         return [own for own in (self.mqtt, self.openadr3, self.openadr2) if own]

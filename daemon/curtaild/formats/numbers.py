@@ -75,3 +75,12 @@ class NumberReader:
             text = text.replace(",", ".")
         value = float(text) if _PLAIN.fullmatch(text) else np.nan
         return value if np.isfinite(value) else np.nan
+
+
+def figure(value: float) -> float | None:
+    """JSON has no NaN."""
+    return round(float(value), 3) + 0.0 if np.isfinite(value) else None
+
+
+def figures(values: Floats) -> list[float | None]:
+    return [figure(value) for value in values.tolist()]

@@ -57,12 +57,12 @@ def moment(text: str, place: str, now: int, zone: ZoneInfo) -> int:
 
 def window(at: str, length: str | None, until: str | None, now: int, zone: ZoneInfo) -> tuple[int, int]:
     if (length is None) == (until is None):
-        raise BadInput("give one of --for and --until")
-    start = moment(at, "--at", now, zone)
+        raise BadInput("give either a length (--for) or an end (--until)")
+    start = moment(at, "the start", now, zone)
     end = (
-        start + duration_s(length, "--for")
+        start + duration_s(length, "the length")
         if length is not None
-        else moment(until or "", "--until", start + 15 * 60, zone)
+        else moment(until or "", "the end", start + 15 * 60, zone)
     )
     if end <= max(start, now):
         raise BadInput(f"the end, {times.iso(end, zone)}, is not after the start and the present")

@@ -11,6 +11,7 @@ from curtaild.formats.outgoing import Publication, capacity_payload, encoded
 from curtaild.service import retention
 from curtaild.service.publications import Publisher
 from curtaild.service.store.records import Store
+from curtaild.service.views.common import silent_meters
 
 _LOOKED_BACK_S = 5 * HOUR  # by an event that starts now
 
@@ -22,7 +23,8 @@ class Chores:
         self._publications: list[Publication] = []
         self._running: Iterator[None] | None = None
         self._offered_for: object = None
-        self._pruned_day = self._warm_minute = 0
+        self.silent_meters = 0
+        self._pruned_day = self._warm_minute = self._counted_minute = 0
 
     def take_publications(self) -> list[Publication]:
         publications, self._publications = self._publications, []
@@ -55,6 +57,8 @@ class Chores:
         with self.store.reading():
             if self._warm_one():
                 return True
+            if now // MINUTE != self._counted_minute:
+                self._counted_minute, self.silent_meters = now // MINUTE, silent_meters(portfolio)
         if self._running is None and now:
             basis = (portfolio.calendar.slot(now), len(portfolio.controls.excluded))
             if self._offered_for != basis:

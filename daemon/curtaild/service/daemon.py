@@ -24,6 +24,7 @@ from curtaild.service.engine import Engine, Message
 from curtaild.service.log import log
 from curtaild.service.mqtt import Endpoint, Session, stay_connected
 from curtaild.service.queues import Arrival, Inbox, Outbox
+from curtaild.service.store.database import StoreError
 
 Result = TypeVar("Result")
 _BACKLOG_S = 5  # after connecting, what the broker kept for us arrives within this
@@ -51,6 +52,10 @@ class Daemon:
     @property
     def connected(self) -> bool:
         return self.outbox is not None and self.meters_connected
+
+    @property
+    def waiting_jobs(self) -> int:
+        return len(self._jobs)
 
     @property
     def backlog(self) -> int:
@@ -137,6 +142,12 @@ class Daemon:
             try:
                 outcome = job(engine)
             except (Refused, BadInput, ValidationError) as error:
+                outcome = error
+            except Exception as error:
+                # A view that fails has changed nothing, and must not take dispatch down with it.
+                if engine.dispatcher.changes or engine.documents or isinstance(error, StoreError):
+                    raise
+                log.exception("A request failed.")
                 outcome = error
             engine.commit()
         if connecting:

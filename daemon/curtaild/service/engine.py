@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from curtaild.arrays import Records
-from curtaild.dispatch.messages import Changes, Input, Refused, Reply
+from curtaild.dispatch.messages import Changes, Input, Refused, Reply, Status
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.estimation.calendar import HOUR, MINUTE
 from curtaild.formats import wire
@@ -59,7 +59,8 @@ class Engine:
         self._after_commit: list[Publication] = []
         self._unjournalled: list[Records] = []
         self._unapplied: list[Records] = []
-        self._journalled = self._saved_time = 0
+        self._journalled = self._saved_time = self.commits = 0
+        self.open_statuses: list[Status] = []  # replaced whole, so other threads may read it
         self.store = Store(config.state_dir)
         try:
             self._load(config, enrolment)
@@ -264,6 +265,7 @@ class Engine:
             self._unjournalled.clear()
             self.documents.clear()
             self._saved_time = now
+            self.commits += 1
         if checkpoint:
             history.archived()
             self._journalled = 0
@@ -280,6 +282,8 @@ class Engine:
                 at=self.publisher.iso(decision.time),
                 **decision.figures,
             )
+        if changes.statuses or self.commits <= 1:
+            self.open_statuses = [event.status for event in self.portfolio.book.open() if event.status]
         self.counts["commands"] += len(changes.commands)
         self.out += self.publisher.changes(changes) + self._after_commit
         self._after_commit = []

@@ -17,14 +17,15 @@ from curtaild.formats.customers import Enrolment, read_customers
 from curtaild.formats.errors import BadInput
 from curtaild.formats.relays import read_switches
 from curtaild.formats.sources import Sources
-from curtaild.service import systemd
+from curtaild.service import control_socket, systemd
+from curtaild.service.api import Api
 from curtaild.service.broker import embedded_broker
 from curtaild.service.daemon import Daemon
 from curtaild.service.engine import Engine
 from curtaild.service.log import log
 from curtaild.service.store.database import sole_daemon
 
-_NEED_RESTART = ("timezone", "state_dir", "clock", "interval_minutes", "mqtt", "log", "openadr2", "openadr3")
+_NEED_RESTART = ("timezone", "state_dir", "clock", "interval_minutes", "mqtt", "http", "log", "openadr2", "openadr3")
 
 
 def read_setup(path: Path) -> tuple[Config, Enrolment]:
@@ -49,7 +50,14 @@ async def started(config: Config, enrolment: Enrolment) -> AsyncIterator[Daemon]
         if config.mqtt.embedded:
             await stack.enter_async_context(embedded_broker(config.mqtt.host, config.mqtt.port))
         engine = stack.enter_context(closing(await asyncio.to_thread(Engine, config, enrolment, time.time)))
-        yield Daemon(engine)
+        daemon = Daemon(engine)
+        api = Api(daemon)
+        await stack.enter_async_context(control_socket.serving(api, config.state_dir))
+        if config.http:
+            from curtaild.service.web.server import serving
+
+            await stack.enter_async_context(serving(api, config.http))
+        yield daemon
 
 
 async def serve(path: Path, config: Config, enrolment: Enrolment) -> None:

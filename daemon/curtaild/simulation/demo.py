@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import secrets
 import tempfile
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
@@ -76,10 +77,14 @@ def _command(customer: int, payload: dict[str, Any]) -> Command:
     return Command(customer, payload["seq"], payload["event"], payload["reason"], payload.get("strategy"), start, until)
 
 
-def _prepare(campus: Campus, folder: Path, settings: dict[str, Any]) -> Config:
-    mqtt = {"port": free_port(), "embedded": True}
-    content = {"timezone": script.ZONE.key, "customers": "customers.csv", "clock": "external", "mqtt": mqtt}
-    config = Config.model_validate(content | settings, context={"folder": folder})
+def _prepare(campus: Campus, folder: Path, scene: Scene, http_port: int) -> Config:
+    token, http = secrets.token_urlsafe(12), {"port": http_port or free_port(), "token_file": "token"}
+    (folder / "token").write_text(token)
+    scene.console = f"http://127.0.0.1:{http['port']}/#token={token}"
+    content = {"timezone": script.ZONE.key, "customers": "customers.csv", "clock": "external", "http": http}
+    config = Config.model_validate(
+        content | {"mqtt": {"port": free_port(), "embedded": True}}, context={"folder": folder}
+    )
     slots = campus.calendar.slot(campus.history_edges[0]) + np.arange(len(campus.history_kw))
     series = {name: (slots, kw) for name, kw in zip(campus.enrolled, campus.history_kw.T, strict=True)}
     transfer.import_readings(config, campus.enrolled, series)
@@ -89,14 +94,14 @@ def _prepare(campus: Campus, folder: Path, settings: dict[str, Any]) -> Config:
 async def run_demo(
     seed: int,
     seconds: float,
-    settings: dict[str, Any],
+    http_port: int,
     show: Callable[[Scene], None],
     finish: Callable[[Scene], Awaitable[None]],
 ) -> None:
     """`seconds` is how long the afternoon takes. The daemon stays up until `finish` returns."""
     campus, scene = Campus(seed), Scene()
     with tempfile.TemporaryDirectory(prefix="curtaild-demo-") as folder:
-        config = _prepare(campus, Path(folder), settings)
+        config = _prepare(campus, Path(folder), scene, http_port)
         async with started(config, Enrolment(campus.enrolled, {}, [])) as daemon:
             running = asyncio.create_task(daemon.run())
             try:

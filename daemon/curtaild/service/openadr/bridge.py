@@ -140,11 +140,7 @@ class Bridge:
             self.host.refuse(self.kind, f"OpenADR event {quoted(record.id)}: {refusal}")
 
     def _unused_id(self, record: Record) -> str:
-        name = stem = f"{self.kind}-{quote(record.id, safe='', errors='replace')}"[:180]
-        number = 1
-        while name in self.portfolio.book.events:
-            name = f"{stem}.{(number := number + 1)}"
-        return name
+        return self.portfolio.book.unused_id(f"{self.kind}-{quote(record.id, safe='', errors='replace')}"[:180])
 
 
 def _digest(trigger: Trigger | None) -> str:

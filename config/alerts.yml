@@ -1,0 +1,34 @@
+# Prometheus alert rules, for a scrape job called curtaild.
+groups:
+  - name: curtaild
+    rules:
+      - alert: CurtaildShortfall
+        expr: curtaild_shortfall_kw > 0.05 * curtaild_target_kw
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "An event is short by {{ $value | humanize }} kW. `curtaild status` gives the reason."
+      - alert: CurtaildSilentMeters
+        expr: curtaild_silent_meters / curtaild_customers > 0.1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of meters have sent nothing for half an hour."
+      - alert: CurtaildBrokerLost
+        expr: curtaild_broker_connected == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "No connection to the broker. Commands in force still end at their `until`."
+      - alert: CurtaildDown
+        expr: up{job="curtaild"} == 0 or curtaild_control_loop_idle_seconds > 30
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The daemon is down, or its control loop is stuck."
+      - alert: CurtaildPausedDuringEvent
+        expr: curtaild_paused == 1 and curtaild_events_active > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Dispatch is paused while an event runs."

@@ -1,0 +1,90 @@
+"""What each option of each customer is worth to an event, over the next few hours."""
+
+import numpy as np
+
+from curtaild.arrays import OFF, Bools, Floats, Ints
+from curtaild.dispatch import rules, settlement
+from curtaild.dispatch.events import Event
+from curtaild.dispatch.evidence import Evidence
+from curtaild.dispatch.outlook import Forecast, Outlook
+from curtaild.dispatch.portfolio import Portfolio
+from curtaild.dispatch.rules import Access, Bar
+
+_HORIZON = (1, 2, 3, 5, 9, 17)  # the ends of the steps planned for, in intervals from the last boundary
+
+
+def _horizon(portfolio: Portfolio, event: Event) -> Ints:
+    """The steps to plan for. A step in the goal is left to a later look, unless a command given now must outlast it."""
+    calendar, first = portfolio.calendar, max(portfolio.now, event.begins)
+    boundary = calendar.start(calendar.slot(first))
+    grid = np.unique(np.clip(boundary + calendar.interval_s * np.arange(_HORIZON[-1] + 1), first, event.end))
+    goal_kw = event.goal_kw(grid)
+    held = grid[:-1] < first + portfolio.fleet.rule("min_on_s").mean()
+    steps = np.flatnonzero(~np.isclose(goal_kw, goal_kw[0], rtol=0.1) & ~held)
+    end = grid[steps[0] if len(steps) else -1]
+    return np.unique([first, *np.minimum(boundary + calendar.interval_s * np.array(_HORIZON), end)])
+
+
+class Situation:
+    def __init__(self, portfolio: Portfolio, event: Event, access: Access) -> None:
+        self.portfolio, self.event = portfolio, event
+        calendar, now = portfolio.calendar, portfolio.now
+        members, counted = (portfolio.fleet.members(event.group), settlement.counted_customers(portfolio, event))
+        self.customers = customers = np.union1d(members, counted).astype(int)
+        self.option, self.locked, self.borrowed = (
+            each[customers] for each in (access.option, access.locked, access.borrowed)
+        )
+        self.bar, self.start = access.bar[customers], access.start[customers]
+        self.outside = access.barred_by(Bar.OTHER_GROUP)[customers]
+        records = portfolio.experience.records[customers]
+        self.non_responders = records["misses_in_a_row"] >= portfolio.policy.rest_after_misses
+        self.resting = self.non_responders & (now < records["updated"] + portfolio.policy.rest_for_s)
+
+        self.edges = edges = _horizon(portfolio, event)
+        evidence = Evidence(portfolio, event, customers, now)
+        self.outlook = Outlook(evidence, portfolio.experience.fleet.traits)
+        self.forecast = forecast = self.outlook.forecast(edges, self.start, access.until[customers], self.option)
+
+        # What settlement credits a customer with, beyond what a command causes: the baseline's error.
+        self.counts = settlement.shares(portfolio, event, edges[:2], customers)[0] > 0
+        error_kw = np.zeros_like(forecast.load_kw)
+        self.target_kw = event.goal_kw(edges)
+        if event.is_cap:
+            self.counts = np.isin(customers, members)
+            self.target_kw = self._needed_under_cap(forecast)
+        elif now >= event.begins:
+            slots = calendar.slots(edges[0], edges[-1])
+            baseline_kw = evidence.averaged(settlement.baselines(portfolio, event, slots, customers).kw, slots, edges)
+            error_kw = np.nan_to_num(baseline_kw - forecast.load_kw)
+        self.settled_kw = self.credited(forecast.shed_kw + error_kw)
+
+    def expected_kw(self, options: Ints) -> Floats:
+        """Settled delivery in each step, under a plan."""
+        return np.asarray(self.settled_kw[options, :, np.arange(len(options))].sum(0, dtype=float))
+
+    def _needed_under_cap(self, forecast: Forecast) -> Floats:
+        """Aim below the limit by the load's own uncertainty, since only an excess does harm."""
+        load_kw = np.nansum(forecast.load_kw[:, self.counts], 1, dtype=float)
+        margin_kw = np.sqrt(forecast.fresh_variance_kw2[-1][:, self.counts].sum(1, dtype=float))
+        needed: Floats = (load_kw + margin_kw - self.target_kw).clip(0) * (1 + self.portfolio.policy.deadband)
+        return needed
+
+    def credited(self, values: Floats) -> Floats:
+        """Options x steps x customers, with nothing for an "off" that settlement does not count."""
+        values = np.nan_to_num(values)
+        values[-1] *= self.counts
+        return values
+
+    def bar_with_turns(self) -> Ints:
+        waiting = np.where(self.resting, rules.BARS.index(Bar.NON_RESPONDER), rules.BARS.index(Bar.LATER_TIER))
+        return np.where((self.bar == OFF) & ~self.callable(), waiting, self.bar)
+
+    def callable(self) -> Bools:
+        """Those whom the rules allow, less the rested and the later tiers for as long as others suffice."""
+        allowed, serving = self.bar == OFF, self.option != OFF
+        turn = np.where(self.resting, np.inf, self.portfolio.fleet.rule("tier")[self.customers])
+        most_kw = np.nan_to_num(np.fmax.reduce(self.forecast.shed_kw[:-1, :2], 0)) * (allowed | serving)
+        for last in np.unique(turn[allowed]).tolist():
+            if (most_kw[:, (turn <= last) | serving].sum(1) >= self.target_kw[:2]).all():
+                return np.asarray(allowed & ((turn <= last) | serving))
+        return np.asarray(allowed)

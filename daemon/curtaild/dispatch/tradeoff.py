@@ -1,0 +1,104 @@
+"""Turn a situation into a selection problem: expected error against the cost of calls.
+
+docs/control.md explains the terms. Their weights were tuned on simulated seasons.
+"""
+
+import numpy as np
+
+from curtaild.arrays import OFF, Bools, Floats, Ints
+from curtaild.dispatch import rules
+from curtaild.dispatch.situation import Situation
+from curtaild.estimation.calendar import HOUR
+from curtaild.selection.plan import Tradeoff, choose
+
+_NEAR_INTERVALS = 1.1  # the weight of an error falls off over this many,
+_FAR_WEIGHT = 0.01  # to this for each
+_TOPPED_UP_LATER = 0.5  # of the fade and drop-outs to come, so much is not planned for now
+
+_CAUTION = 2.2  # on every variance: real errors have heavy tails, and go together
+_KNOWN_LATER = 0.5  # a strength is soon known from the meter, so its variance counts for this much later on
+_UNCORRECTED = 0.12  # of the load's long-range variance, the share that no later look will correct
+_SHARED_ERROR = 0.05  # of each load's standard deviation, the share that does not average out
+
+_CAUSED_WEIGHT = 0.55  # of the reduction really caused, beside the settled one
+_CAUSED_SLACK = 0.2  # as a share of the target: within this, that pull is gentle
+_CAUSED_CAUTION = 0.03
+
+_CALL = 0.049  # a new customer costs this share of the size of one that is needed,
+_FEW = 2.6  # and half that where only this many are needed, since each then matters more
+# The rest are in calls.
+_CHANGE = 0.22
+_STAYING_ON = 0.15  # nobody should stay curtailed for nothing
+_NEWCOMER_DISCOUNT = 0.06
+_BORROWING = 10.0
+_RETRIED_SHARE = 0.15  # of the target
+
+
+def step_weights(edges: Ints, interval_s: int) -> Floats:
+    """The near future counts most, because later errors can still be corrected."""
+    ahead = (edges - edges[0]) / interval_s
+    weights = -np.diff(np.exp(-ahead / _NEAR_INTERVALS)) + _FAR_WEIGHT * np.diff(ahead)
+    return np.asarray(weights / weights.sum())
+
+
+def replan(view: Situation, aim_kw: Floats, running: Ints, leaving: Bools) -> Ints:
+    """Each customer's option from now on. Those `leaving` are off in `running`, and stay so."""
+    forecast, policy, traits = view.forecast, view.portfolio.policy, view.outlook.traits
+    edges, interval_s = view.edges, view.portfolio.calendar.interval_s
+    weights = step_weights(edges, interval_s)
+    unknown = np.where(edges[:-1] - edges[0] < 2 * interval_s, 1, _KNOWN_LATER).astype(np.float32)[:, None]
+    load_kw2 = (1 - _UNCORRECTED) * forecast.fresh_variance_kw2 + _UNCORRECTED * forecast.load_variance_kw2
+    step_kw2 = _CAUTION * (unknown * forecast.response_variance_kw2 + load_kw2)
+    middles = (edges[1:] + edges[:-1]) / 2
+    lasting = np.exp(
+        _TOPPED_UP_LATER * (traits.fade_per_hour + traits.drop_out_per_hour) * (middles[0] - middles) / HOUR
+    )
+
+    # One more column holds what the commands really cause, so that a baseline's error is not bought as a reduction.
+    overall = ((weights + np.diff(edges) / (edges[-1] - edges[0])) / 2).astype(np.float32)[None]
+    caused_kw, whole_kw = view.credited(overall @ forecast.shed_kw), float(overall[0] @ aim_kw)
+    caused_kw2 = _CAUSED_CAUTION * overall @ (forecast.response_variance_kw2 + forecast.load_variance_kw2)
+    kw = np.concatenate([view.settled_kw, caused_kw], 1)
+    kw2 = view.credited(np.concatenate([step_kw2, caused_kw2], 1))
+
+    # The selection takes "off" as nothing, so everything is measured from there.
+    remaining_kw = np.append(aim_kw * lasting, whole_kw) - kw[-1].sum(1, dtype=float)
+    fixed_kw2 = kw2[-1].sum(1, dtype=float) + np.append(0 * weights, (_CAUSED_SLACK * whole_kw) ** 2)
+    offered = ~np.isnan(forecast.promised_kw) & (view.callable() & ~leaving)[:, None]
+    offered[running != OFF, running[running != OFF]] = True
+    vectors = np.where(offered.T[:, None], kw[:-1] - kw[-1], np.nan).transpose(2, 0, 1)
+    cost_kw = _costs(view, caused_kw[:-1, 0].T * offered, whole_kw, running)
+    cost_kw += _SHARED_ERROR * view.credited(overall @ np.sqrt(forecast.load_variance_kw2))[:, 0].T
+    terms = Tradeoff(np.append(weights, _CAUSED_WEIGHT), (kw2 - kw2[-1]).transpose(2, 0, 1), fixed_kw2, cost_kw)
+    return choose(vectors, remaining_kw, running, ~view.locked, policy.method, terms, refine=policy.refine)
+
+
+def _costs(view: Situation, caused_kw: Floats, target_kw: float, running: Ints) -> Floats:
+    """The price of each option, in kW of expected error. It scales with the size of a customer that is needed."""
+    portfolio, policy = view.portfolio, view.portfolio.policy
+    largest = np.sort(caused_kw.max(1))[::-1]
+    largest = largest[largest > 0]
+    needed = min(int(np.searchsorted(largest.cumsum(), target_kw)) + 1, max(len(largest), 1))
+    size_kw = min(target_kw, float(largest.sum()) or target_kw) / needed
+    call_kw = policy.call_cost * size_kw * _CALL * needed / (needed + _FEW)
+
+    records = portfolio.experience.records[view.customers]
+    first_call = 1 - _NEWCOMER_DISCOUNT / (1 + records["calls"])  # a little-known customer is worth a try
+    if policy.fair:
+        served_s = rules.served_this_year_s(portfolio)[view.customers]
+        first_call = first_call * (0.5 + 4 * served_s / (served_s.max() + HOUR))
+    called = np.isin(view.customers, view.event.spells["customer"])
+    joining = np.where(called, 0, first_call) + _BORROWING * view.borrowed
+    cost = np.empty((len(running), caused_kw.shape[1] + 1))
+    cost[:, :-1], cost[:, -1] = (_CHANGE + joining)[:, None], _CHANGE
+    cost[np.arange(len(running)), running] = 0
+    cost[:, :-1] += _STAYING_ON
+    cost *= call_kw
+    if not len(view.event.spells):
+        # Those whose rest is over are tried again, the smallest first, as long as little rides on them.
+        sizes_kw = caused_kw.max(1)
+        due = np.flatnonzero(view.non_responders & ~view.resting & (sizes_kw > 0))
+        due = due[np.argsort(sizes_kw[due], kind="stable")]
+        due = due[sizes_kw[due].cumsum() <= _RETRIED_SHARE * target_kw]
+        cost[due, -1] += 3 * call_kw + sizes_kw[due]
+    return cost

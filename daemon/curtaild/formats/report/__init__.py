@@ -1,0 +1,1 @@
+"""An event's settlement, as data and in each form that it is printed in."""

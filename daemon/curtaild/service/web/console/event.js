@@ -1,0 +1,96 @@
+// One event: are we on target and, if not, who is failing?
+
+import { cancelEvent, dispatchEvent, download, showCustomer } from "./actions.js";
+import { chart, legend } from "./chart.js";
+import { button, card, figures, h, pill, table } from "./dom.js";
+import { clock, counted, kw, number, percent, span } from "./format.js";
+
+const BAND = 0.1;
+const STATES = { active: "info", scheduled: "warn", completed: "quiet", cancelled: "quiet" };
+const VERDICTS = { "on course": "good", weak: "warn", silent: "warn", "not responding": "bad" };
+
+export const statePill = (state) => pill(STATES[state], state);
+
+function verdict(event) {
+  const last = (series) => series?.findLastIndex((value) => value !== null) ?? -1;
+  const { delivered_kw: delivered, target_kw: targets, portfolio_kw: load, limit_kw: limits } = event.intervals;
+  if (event.state === "cancelled") return ["quiet", "Cancelled"];
+  if (event.state === "completed") {
+    const share = event.delivered_kw / event.target_kw;
+    return event.target_kw && !limits ? [Math.abs(share - 1) <= BAND ? "good" : "warn", `Delivered ${percent(share)} of the target`] : ["quiet", "Completed"];
+  }
+  if (event.shortfall_kw) return ["bad", `${event.state === "active" ? "Short" : "Will be short"} by ${kw(event.shortfall_kw)}`];
+  if (event.state === "scheduled") return ["info", `Starts at ${clock(event.start)}`];
+  const n = last(limits ? load : delivered);
+  if (n < 0) return ["info", "Waiting for the first readings"];
+  if (limits) return limits[n] === null || load[n] <= limits[n] ? ["good", "Under the limit"] : ["warn", "Over the limit in the last interval"];
+  if (Math.abs(delivered[n] - targets[n]) <= BAND * targets[n]) return ["good", "On target"];
+  return ["warn", `${delivered[n] < targets[n] ? "Under" : "Over"} target in the last interval`];
+}
+
+function summary(event) {
+  const [tone, title] = verdict(event), open = event.state in { active: 1, scheduled: 1 };
+  const pairs = [
+    "limit_kw" in event ? ["Limit", kw(event.limit_kw)] : ["Target", kw(event.target_kw)],
+    event.state === "scheduled" ? ["Expected", kw(event.expected_kw)] : [open ? "Last interval" : "Mean delivery", kw(event.delivered_kw)],
+    ["Energy", kw(event.delivered_kwh, "kWh")],
+    [open ? "Serving" : "Called", number(open ? event.customers : event.customers_called)],
+  ];
+  return h("section", { class: `card verdict ${tone}` }, h("div", {}, h("h2", {}, title), h("p", { class: "soft" }, event.reason)), figures(pairs));
+}
+
+function charts(event, decisions, now, width) {
+  const { edges, ...series } = event.intervals, marks = decisions.filter((decision) => decision.number);
+  if (edges.length < 2) return [];
+  const common = { width, edges, now: event.state === "active" && now };
+  const markers = ["marker", "Re-selection"];
+  const lead = series.limit_kw
+    ? card("Load against the limit, kW", legend([["bar", "Metered"], ["off", "Over"], ["reference", "Limit"], markers]),
+      chart({ ...common, label: "Load against the limit", height: 250, bars: true, marks, values: series.portfolio_kw, reference: series.limit_kw,
+        isOff: (value, limit) => limit !== null && value > limit }))
+    : card("Delivery against the target, kW", legend([["bar", "Delivered"], ["off", "More than 10% off"], ["reference", "Target"], markers]),
+      chart({ ...common, label: "Delivery against the target", height: 250, bars: true, marks, values: series.delivered_kw, reference: series.target_kw,
+        isOff: (value, target) => target !== null && Math.abs(value - target) > BAND * target }));
+  const counting = (values) => values.map((value, n) => (series.baseline_kw[n] || series.metered_kw[n] ? value : null));
+  const load = card("Load of the customers counted, kW", legend([["line", "Metered"], ["reference", "Baseline"]]),
+    chart({ ...common, label: "Metered load against the baseline", height: 170, values: counting(series.metered_kw), reference: counting(series.baseline_kw) }));
+  return event.state === "scheduled" ? [lead] : [lead, load];
+}
+
+function performers(event) {
+  const active = event.state === "active";
+  const title = event.failing ? `${counted(event.failing, "customer")} ${active ? "behind" : "fell behind"}` : "Customers";
+  if (!event.performers.length) return card("Customers", h("p", { class: "soft" }, "Nobody is under a command for this event."));
+  return card(title, table("Customers called", [
+    ["Customer", (row) => [button(row.customer, () => showCustomer(row.customer), { class: "link" }), h("small", {}, row.strategy)]],
+    ["Asked kW", (row) => number(row.expected_kw), "number optional"],
+    [active ? "Last kW" : "Mean kW", (row) => number(row.delivered_kw), "number"],
+    ["State", (row) => pill(VERDICTS[row.verdict], row.verdict)],
+  ], event.performers, true));
+}
+
+export function log(title, decisions) {
+  const entries = decisions.toReversed().map((decision) => h("li", {},
+    h("time", { datetime: decision.time }, clock(decision.time)),
+    h("span", { class: decision.number && "mark" }, decision.number), h("span", {}, decision.reason)));
+  return card(title, h("ol", { class: "log scroll short", tabindex: 0, "aria-label": title }, entries));
+}
+
+export function eventView(event, now) {
+  let count = 0;
+  const decisions = event.decisions.map((decision) => ({ ...decision, number: decision.kind === "reselected" ? ++count : null }));
+  const pageWidth = document.getElementById("page").clientWidth - 32;
+  const width = Math.round((window.innerWidth > 860 ? (pageWidth - 16) * 0.6 : pageWidth) - 34);
+  const buttons = event.state in { active: 1, scheduled: 1 }
+    ? [button("Revise…", () => dispatchEvent(event)), button("Cancel event…", () => cancelEvent(event), { class: "danger" })]
+    : [button("Settlement page", () => download(event.id, "html")), button("CSV", () => download(event.id, "csv"))];
+  return [
+    h("div", { class: "row" },
+      h("div", {}, h("h1", {}, event.id, " ", statePill(event.state)), h("p", { class: "soft" }, span(event.start, event.end), event.group && `, group ${event.group}`)),
+      h("div", { class: "actions" }, buttons)),
+    summary(event),
+    h("div", { class: "columns" },
+      h("div", { class: "stack" }, charts(event, decisions, now, width)),
+      h("div", { class: "stack" }, performers(event), log("Decisions", decisions))),
+  ];
+}
