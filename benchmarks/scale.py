@@ -27,7 +27,7 @@ from harness import Broker, Probe, Site, at, from_now
 from yard import T0
 
 BROKER = "allow_anonymous true\nmax_queued_messages 2000000\nmax_inflight_messages {}"
-SINGLES, BATCH = 100_000, 1000
+SINGLES, BATCH = 30_000, 1000
 
 
 class Fleet:
@@ -64,6 +64,7 @@ class Fleet:
         return [f"[{','.join(rows[n : n + BATCH])}]".encode() for n in range(0, len(rows), BATCH)]
 
     def target_for(self, customers):
+        """About so many are needed for it, at this hour."""
         return 0.85 * 0.25 * float(np.sort(self.load_kw[-1])[-customers:].sum())
 
 
@@ -145,7 +146,7 @@ def ingest(site, fleet, figures):
     multiprocessing.Process(target=bare_subscriber, args=(site.broker.port, ready, done), daemon=True).start()
     ready.wait()
     began = flood(site.broker.port, [("bare" + topic, payload) for topic, payload in singles])
-    done.wait()
+    assert done.wait(60), "the bare subscriber lost messages"
     bare_s = time.perf_counter() - began
     own_s = until_committed(site, [("dr" + topic, payload) for topic, payload in singles])
     figures["single readings a second"] = SINGLES / own_s
@@ -173,7 +174,7 @@ def dispatch(site, fleet, figures):
         )
         return first_s, time.perf_counter() - began, sum("commands" in topic for topic, _ in probe.heard[first:])
 
-    event = {"id": "big", "end": from_now(4 * 3600), "target_kw": fleet.target_for(called), "revision": 0}
+    event = {"id": "big", "end": from_now(4 * 3600), "target_kw": fleet.target_for(called * 3 // 2), "revision": 0}
     names = ("trigger to first command, s", "to the last, s", "commands")
     figures.update(zip(names, timed(event), strict=True))
     settle_down(site)

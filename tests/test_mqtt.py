@@ -21,6 +21,8 @@ async def test_a_message_is_acknowledged_only_when_we_say(mosquitto, broker):
             await marked.wait()
             if acknowledge:
                 session.acknowledge([message.mid for message in heard])
+            await asyncio.sleep(0.1)
+            assert not asyncio.get_running_loop().remove_writer(session._paho.socket()), "the loop would spin"
 
         await asyncio.wait_for(Session(Endpoint("127.0.0.1", broker.port, "pinned"), receive).run(["t"], serve), 20)
         return [int(message.payload) for message in heard]

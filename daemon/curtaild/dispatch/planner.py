@@ -9,7 +9,7 @@ from curtaild.arrays import OFF, Floats, Ints
 from curtaild.dispatch import rules, settlement, tradeoff
 from curtaild.dispatch.events import Event
 from curtaild.dispatch.portfolio import Portfolio
-from curtaild.dispatch.situation import Situation
+from curtaild.dispatch.situation import Situation, shortlist
 from curtaild.estimation.calendar import HOUR
 
 _SETTLING_DEADBAND = 0.04  # for an interval after each change, so that fast meters cause no stream of small ones
@@ -38,7 +38,17 @@ class Review:
 
 def review(portfolio: Portfolio, event: Event, access: rules.Access, *, preview: bool = False) -> Review:
     """Before the start, only those whose notice is due are changed. A `preview` has the whole plan."""
-    view, now = Situation(portfolio, event, access), portfolio.now
+    candidates = shortlist(portfolio, event, access)
+    found = _review(Situation(portfolio, event, access, candidates), preview)
+    return (
+        _review(Situation(portfolio, event, access), preview)
+        if candidates is not None and found.shortfall_kw
+        else found
+    )
+
+
+def _review(view: Situation, preview: bool) -> Review:
+    portfolio, event, now = view.portfolio, view.event, view.portfolio.now
     before, target_kw = view.option, float(view.target_kw[0])
     if not len(before):
         reason = f"no customer is in group {event.group!r}" if event.group else "no customer is enrolled"

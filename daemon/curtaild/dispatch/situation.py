@@ -10,6 +10,7 @@ from curtaild.dispatch.outlook import Forecast, Outlook
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.dispatch.rules import Access, Bar
 
+_SHORTLIST = 10_000
 _HORIZON = (1, 2, 3, 5, 9, 17)  # the ends of the steps planned for, in intervals from the last boundary
 
 
@@ -25,12 +26,27 @@ def _horizon(portfolio: Portfolio, event: Event) -> Ints:
     return np.unique([first, *np.minimum(boundary + calendar.interval_s * np.array(_HORIZON), end)])
 
 
+def shortlist(portfolio: Portfolio, event: Event, access: Access) -> Ints | None:
+    """In a large fleet: those serving, and enough of the largest others to choose well from. None for everyone."""
+    fleet, serving = portfolio.fleet, np.flatnonzero(access.option != OFF)
+    idle = np.flatnonzero((access.bar == OFF) & (access.option == OFF))
+    if len(idle) <= _SHORTLIST or event.is_cap or portfolio.policy.fair or portfolio.policy.settle_portfolio:
+        return None
+    experience, traits = portfolio.experience, portfolio.experience.fleet.traits
+    claims_kw = fleet.claims_kw[idle] * experience.standing(idle, portfolio.now, traits)[0]
+    size_kw = np.fmax.reduce(claims_kw.T, 0) * experience.shows(idle, portfolio.now, traits) * experience.fleet.factor
+    order = np.lexsort((-size_kw, fleet.rule("tier")[idle]))
+    enough_kw = float(event.goal_kw(_horizon(portfolio, event)).max()) * (1 if len(serving) else 3)
+    count = max(int(np.searchsorted(size_kw[order].cumsum(), enough_kw)), _SHORTLIST)
+    return np.concatenate([serving, idle[order[:count]]]) if count < len(idle) else None
+
+
 class Situation:
-    def __init__(self, portfolio: Portfolio, event: Event, access: Access) -> None:
+    def __init__(self, portfolio: Portfolio, event: Event, access: Access, candidates: Ints | None = None) -> None:
         self.portfolio, self.event = portfolio, event
         calendar, now = portfolio.calendar, portfolio.now
         members, counted = (portfolio.fleet.members(event.group), settlement.counted_customers(portfolio, event))
-        self.customers = customers = np.union1d(members, counted).astype(int)
+        self.customers = customers = np.union1d(members if candidates is None else candidates, counted).astype(int)
         self.option, self.locked, self.borrowed = (
             each[customers] for each in (access.option, access.locked, access.borrowed)
         )

@@ -20,15 +20,15 @@ _KNOWN_LATER = 0.5  # a strength is soon known from the meter, so its variance c
 _UNCORRECTED = 0.12  # of the load's long-range variance, the share that no later look will correct
 _SHARED_ERROR = 0.05  # of each load's standard deviation, the share that does not average out
 
-_CAUSED_WEIGHT = 0.55  # of the reduction really caused, beside the settled one
-_CAUSED_SLACK = 0.2  # as a share of the target: within this, that pull is gentle
-_CAUSED_CAUTION = 0.03
+_CAUSED_WEIGHT = 1.0  # of the reduction really caused, beside the settled one
+_CAUSED_SLACK = 0.3  # as a share of the target: within this, that pull is gentle
+_CAUSED_CAUTION = 0.015
 
-_CALL = 0.049  # a new customer costs this share of the size of one that is needed,
-_FEW = 2.6  # and half that where only this many are needed, since each then matters more
+_CALL = 0.051  # a new customer costs this share of the size of one that is needed,
+_FEW = 2.3  # and half that where only this many are needed, since each then matters more
 # The rest are in calls.
 _CHANGE = 0.22
-_STAYING_ON = 0.15  # nobody should stay curtailed for nothing
+_STAYING_ON = 0.1  # nobody should stay curtailed for nothing
 _NEWCOMER_DISCOUNT = 0.06
 _BORROWING = 10.0
 _RETRIED_SHARE = 0.15  # of the target

@@ -20,6 +20,7 @@ from curtaild.estimation.usual import believable, learn_usual
 _SPARE_DAYS = 2  # stand in for gaps in the newer days
 _LEAST_DAYS = 8  # to see how the load strays, even where the baseline takes fewer
 _CACHED_DAYS = 4
+_AT_ONCE = 250  # customers: their working arrays then fit in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -123,7 +124,6 @@ class Profiles:
         self.history.faults["spike"] += int(((means["value"] < low) | (means["value"] > high)).sum())
 
     def _build(self, key: _Key) -> Profile:
-        keep, of = self.rule.days(key.working)
         depth = max(*self.rule.days(True), *self.rule.days(False), _LEAST_DAYS) + _SPARE_DAYS
         days_kw = np.full((depth, self.calendar.per_day, self.history.width(key.block)), np.nan, np.float32)
         days = np.zeros((depth, days_kw.shape[2]), np.int32)
@@ -131,6 +131,14 @@ class Profiles:
         like_days = days[0] > 0
         self._gather(key._replace(working=not key.working), days_kw, days, ~like_days)
 
+        parts = [
+            vars(self._summarise(key, days_kw[:, :, part].copy(), days[:, part], like_days[part]))
+            for part in (slice(first, first + _AT_ONCE) for first in range(0, len(like_days), _AT_ONCE))
+        ]
+        return Profile(**{name: np.concatenate([part[name] for part in parts], axis=-1) for name in parts[0]})
+
+    def _summarise(self, key: _Key, days_kw: Floats, days: Ints, like_days: Bools) -> Profile:
+        keep, of = self.rule.days(key.working)
         low, high = believable(days_kw)
         days_kw[(days_kw < low) | (days_kw > high)] = np.nan
         for index, kw in enumerate(days_kw):

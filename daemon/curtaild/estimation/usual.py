@@ -52,24 +52,19 @@ def _smooth(values: Floats, reach: int) -> Floats:
 
 def _recent_mean(filled: Floats, known: Floats) -> Floats:
     """A mean over days that forgets as fast as would have served each customer best on its last few."""
-
-    def mean(first: int, half_life: float) -> Floats:
-        weights = (0.5 ** (np.arange(len(filled) - first) / half_life)).astype(np.float32)
-        weight = np.tensordot(weights, known[first:], 1)
-        result: Floats = np.tensordot(weights, filled[first:], 1) / np.where(weight > 0, weight, np.nan)
-        return result
-
-    misses = np.full((len(_HALF_LIVES_DAYS), filled.shape[2]), 1e-9)
-    for row, half_life in enumerate(_HALF_LIVES_DAYS):
-        for day in range(_TRIAL_DAYS):
-            miss = np.nan_to_num(filled[day] - mean(day + 1, half_life)) * known[day]
-            # A miss that lasts all day does not count, since the drift filter takes it out.
-            misses[row] += np.abs(miss - miss.mean(0)).sum(0) * 0.7**day
+    # For each half-life: the mean as it is now, and as it was before each day of the trial.
+    age = np.arange(len(filled)) - np.arange(_TRIAL_DAYS + 1)[:, None]
+    weights = ((age >= 0) * 0.5 ** (age / np.array(_HALF_LIVES_DAYS)[:, None, None])).astype(np.float32)
+    means, weight = np.tensordot(weights, filled, 1), np.tensordot(weights, known, 1)
+    unknown = weight[0, 0] == 0
+    means /= np.maximum(weight, 1e-30, out=weight)
+    misses = np.full((len(weights), filled.shape[2]), 1e-9)
+    for day in range(_TRIAL_DAYS):
+        miss = (filled[day] - means[:, day + 1]) * (known[day] * (weight[0, day + 1] > 1e-30))
+        # A miss that lasts all day does not count, since the drift filter takes it out.
+        misses += np.abs(miss - miss.mean(1, keepdims=True)).sum(1) * 0.7**day
     trust = (misses.min(0) / misses) ** _TRUST_POWER
-    trust = (trust / trust.sum(0)).astype(np.float32)
-    return np.asarray(
-        np.sum([share * mean(0, half_life) for share, half_life in zip(trust, _HALF_LIVES_DAYS, strict=True)], 0)
-    )
+    return np.where(unknown, np.nan, np.einsum("hc,hpc->pc", (trust / trust.sum(0)).astype(np.float32), means[:, 0]))
 
 
 def learn_usual(days_kw: Floats, interval_s: int) -> Usual:
@@ -77,25 +72,27 @@ def learn_usual(days_kw: Floats, interval_s: int) -> Usual:
     known = ~np.isnan(days_kw)
     filled, count = np.where(known, days_kw, np.float32(0)), known.sum(0, dtype=np.float32)
     load = _recent_mean(filled, known.astype(np.float32))
-    strays = (filled - np.nan_to_num(load)) * known
+    strays = np.subtract(filled, np.nan_to_num(load), out=filled, where=known)
     ages = 0.5 ** (np.arange(len(days_kw)) / _SPREAD_HALF_LIFE_DAYS)
     strays *= np.sqrt(ages / ages.mean()).astype(np.float32)[:, None, None]
     size = np.nan_to_num(first_known(np.abs(load), known_mean(np.abs(load))[None]))
     freedom = (count - 1).clip(0) + _UNKNOWN_DAYS
 
-    def variance(values: Floats, halved: float, unknown_share: float) -> Floats:
-        squares = np.einsum("dpc,dpc->pc", values, values) * halved
-        result: Floats = (squares + _UNKNOWN_DAYS * (unknown_share * size) ** 2) / freedom
-        return result
+    squares = np.einsum("dpc,dpc->pc", strays, strays)
+
+    def variance(own_squares: Floats, unknown_share: float) -> Floats:
+        return np.asarray((own_squares + _UNKNOWN_DAYS * (unknown_share * size) ** 2) / freedom)
 
     def change(lag: int) -> Floats:
-        steps = np.zeros_like(strays)
-        np.subtract(strays[:, lag:], strays[:, :-lag], out=steps[:, lag:])
-        return variance(steps, 0.5, UNKNOWN_JITTER)
+        halved = np.zeros_like(squares)
+        halved[lag:] = (squares[lag:] + squares[:-lag]) / 2 - np.einsum(
+            "dpc,dpc->pc", strays[:, lag:], strays[:, :-lag]
+        )
+        return variance(halved.clip(0), UNKNOWN_JITTER)
 
     # The variance of changes over one interval and over an hour, and in all, tell the three apart.
     lag = max(HOUR // interval_s, 2)
-    whole, quick, hourly = variance(strays, 1, UNKNOWN_SPREAD), change(1), change(lag)
+    whole, quick, hourly = variance(squares, UNKNOWN_SPREAD), change(1), change(lag)
     spans = np.array([[1.0], [lag], [np.inf]]) * interval_s
     mixing = 1 - np.exp(-spans / np.array([1e-9, SWING_S, DRIFT_S]))
     seen = np.stack([quick.mean(0), hourly.mean(0), whole.mean(0)]) + 1e-9

@@ -23,4 +23,4 @@ def as_cell(text: str) -> str:
 
 def from_cell(text: str) -> str:
     text = text.strip()
-    return text[1:] if text.startswith("'") and text.lstrip("'").startswith(_FORMULA_STARTS) else text
+    return text[1:] if text[:1] == "'" and text.lstrip("'").startswith(_FORMULA_STARTS) else text

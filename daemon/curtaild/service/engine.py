@@ -31,7 +31,7 @@ from curtaild.service.relays import KIND as RELAY
 from curtaild.service.relays import Relays
 from curtaild.service.store.records import Store
 
-_JOURNAL_READINGS = 300_000
+_JOURNAL_READINGS = 50_000
 _PENDING_TILES = 4000
 _AWAY_S = 2 * MINUTE
 
@@ -244,7 +244,9 @@ class Engine:
         self._collect_readings()
         self._journalled += sum(map(len, self._unjournalled))
         history, now = self.portfolio.history, self.portfolio.now
-        checkpoint |= self._journalled > _JOURNAL_READINGS or history.pending_tiles > _PENDING_TILES
+        checkpoint |= (
+            self._journalled > max(_JOURNAL_READINGS, 3 * history.customers) or history.pending_tiles > _PENDING_TILES
+        )
         checkpoint |= self._journalled > 0 and now // HOUR != self._saved_time // HOUR
         if checkpoint:
             self._apply_readings()

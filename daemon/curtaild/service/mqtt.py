@@ -116,7 +116,6 @@ class Session:
         if mids and self._paho.socket():
             packets = b"".join(_PUBACK.pack(paho.PUBACK, 2, mid) for mid in mids)
             self._paho._packet_queue(paho.PUBACK, packets, mids[0], 1)
-            self._paho.loop_write()
 
     async def publish(self, window: Sequence[Publication]) -> None:
         """Returns once the broker has confirmed them all."""

@@ -12,7 +12,7 @@ from curtaild.service.mqtt import WINDOW, Session
 
 # The most that one step takes; reading stops at twice this.
 _STEP_MESSAGES = 5000
-_STEP_BYTES = 2 << 20
+_STEP_BYTES = 1 << 20
 
 
 class Arrival(NamedTuple):
