@@ -195,7 +195,8 @@ def measure(count, inflight):
         Broker(Path(folder), BROKER.format(inflight)) as broker,
         Site(Path(folder), broker) as site,
     ):
-        site.configure(clock="system")
+        # In a zone where it is early afternoon: an event before dawn needs two days' baselines.
+        site.configure(clock="system", zone=f"Etc/GMT{(time.gmtime().tm_hour - 13 + 14) % 24 - 14:+}")
         fleet = Fleet(site, count, time.time())
         os.sync()
         site.start()

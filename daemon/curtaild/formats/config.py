@@ -106,6 +106,7 @@ class Baseline(Settings):
     ratio_limit: float = Field(0.2, ge=0, le=1)
     """The ratio is held within 1 plus or minus this."""
     holidays: tuple[date, ...] = ()
+    """Dates that count as weekend days."""
     country: str | None = None
     """Adds a country's public holidays: `US`, or with a subdivision, `CA-QC`."""
     settlement: Literal["called", "portfolio"] = "called"
@@ -180,6 +181,7 @@ class Control(Settings):
     deadband: float = Field(Policy.deadband, ge=0, le=0.5)
     """The plan stands while expected delivery is within this share of the target."""
     review_seconds: int = Field(Policy.review_s, ge=10, le=3600)
+    """How often a running event is looked at."""
     make_up: float = Field(Policy.make_up, ge=0, le=0.5)
     """The share by which the aim may leave the target, to even out the event's energy."""
     call_cost: float = Field(Policy.call_cost, gt=0, le=100)
@@ -216,12 +218,15 @@ class Config(Settings):
     timezone: Zone
     """The portfolio's IANA zone, for days, available hours and display."""
     customers: FilePath
+    """The customers file."""
     customers_encoding: str | None = None
     """Only for a customers file that is misread without it."""
     customers_decimal: Literal["point", "comma"] | None = None
     """Likewise."""
     state_dir: FilePath = Field(Path("state"), validate_default=True)
+    """Holds the database, the lock and the control socket."""
     clock: Literal["system", "external"] = "system"
+    """With `external`, time moves only with `dr/clock`."""
     interval_minutes: Literal[1, 2, 3, 5, 10, 15, 20, 30, 60] = 15
     """Fixed once the state has readings."""
     mqtt: Mqtt = Mqtt()

@@ -71,6 +71,20 @@ class CapacityPayload(TypedDict):
     customers: int
 
 
+class DaemonPayload(TypedDict):
+    """Online once subscribed and the desired state is out; offline on stopping, and as the will."""
+
+    state: Literal["online", "offline"]
+
+
+class RejectedPayload(TypedDict):
+    """A refused message. `suppressed` counts the refusals before it that the rate limit held back."""
+
+    topic: str
+    reason: str
+    suppressed: NotRequired[int]
+
+
 def encoded(payload: object) -> bytes:
     return json.dumps(payload, allow_nan=False).encode()
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import groupby
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 from aiomqtt import MqttError
 from paho.mqtt.client import MQTTMessage
@@ -18,7 +18,7 @@ from pydantic import ValidationError
 from curtaild.dispatch.messages import Refused
 from curtaild.formats.config import Config
 from curtaild.formats.errors import BadInput
-from curtaild.formats.outgoing import Publication, Topics, encoded
+from curtaild.formats.outgoing import DaemonPayload, Publication, Topics, encoded
 from curtaild.service import systemd
 from curtaild.service.engine import Engine, Message
 from curtaild.service.log import log
@@ -230,8 +230,8 @@ class Daemon:
         await stay_connected(endpoint, self.meter_topics, self._receiver(self._readings), serve, quiet=True)
 
 
-def _presence(topics: Topics, state: str) -> Publication:
-    return Publication(topics("status", "daemon"), encoded({"state": state}))
+def _presence(topics: Topics, state: Literal["online", "offline"]) -> Publication:
+    return Publication(topics("status", "daemon"), encoded(DaemonPayload(state=state)))
 
 
 def endpoint_of(config: Config) -> Endpoint:

@@ -61,7 +61,7 @@ class Session:
             timeout=min(max(endpoint.keepalive_s, 2), 10),
             clean_session=not endpoint.durable,
             will=will,
-            max_inflight_messages=2 * WINDOW,
+            max_inflight_messages=0,  # `publish` bounds them; paho's own limit scans its queue on every reply
             socket_options=[NO_DELAY],
         )
         self._loop = asyncio.get_running_loop()

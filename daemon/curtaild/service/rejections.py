@@ -2,7 +2,7 @@
 
 import time
 
-from curtaild.formats.outgoing import Publication, encoded
+from curtaild.formats.outgoing import Publication, RejectedPayload, encoded
 from curtaild.service.log import log
 
 _BURST = 100
@@ -22,8 +22,8 @@ class Rejections:
             self._suppressed += 1
             return []
         self._allowance -= 1
-        topic, reason = topic[:500], reason[:1000]
-        more = {"suppressed": self._suppressed} if self._suppressed else {}
-        self._suppressed = 0
-        log.warning(f"Refused a message: {reason}", topic=topic, **more)
-        return [Publication(self.topic, encoded({"topic": topic, "reason": reason, **more}), retain=False)]
+        payload = RejectedPayload(topic=topic[:500], reason=reason[:1000])
+        if self._suppressed:
+            payload["suppressed"], self._suppressed = self._suppressed, 0
+        log.warning(f"Refused a message: {payload['reason']}", **payload)
+        return [Publication(self.topic, encoded(payload), retain=False)]

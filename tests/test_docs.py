@@ -1,0 +1,37 @@
+"""The docs say what the code does."""
+
+import re
+
+import numpy as np
+import pytest
+
+from curtaild.formats.config_file import load_config
+from generated_docs import DOCS, generated
+from harness import ROOT
+
+PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+
+
+def blocks(language):
+    return [block for page in PAGES for block in re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.S)]
+
+
+def test_the_schemas_and_the_reference_are_current():
+    assert [path.name for path, text in generated().items() if path.read_text() != text] == [], "run `make docs`"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#:]+)(?:#[\w-]+)?\)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_every_example_of_configuration_is_valid(offline):
+    for block in blocks("toml"):
+        assert load_config(offline.write("example.toml", f'timezone = "UTC"\ncustomers = "customers.csv"\n{block}'))
+
+
+def test_the_python_example_runs():
+    (example,), names = blocks("python"), {}
+    exec(example, names)
+    assert np.array_equal(names["plan"].strategies, [0, 0, -1])
