@@ -242,3 +242,32 @@ def test_portfolio_settlement_counts_those_not_called():
         yard.run(60)
         delivered[whole] = yard.status().delivered_kwh
     assert delivered[False] - delivered[True] == pytest.approx(20, abs=0.01)
+
+
+def test_a_dead_meter_is_no_reduction():
+    yard = Yard()
+    yard.trigger(end=60, kw=1000)
+    yard.load_kw[5] = 0
+    yard.run(60)
+    assert (yard.status().delivered_kwh, yard.status().silent_meters) == (pytest.approx(150, abs=0.2), 1)
+
+
+def test_a_clock_that_steps_back_erases_no_service():
+    yard = Yard()
+    yard.trigger()
+    yard.run(45)
+    yard.advance(yard.time(-15))
+    yard.handle(Cancel("e1"))
+    assert yard.event().served["end"].max() == yard.event().end == yard.time(45)
+
+
+def test_an_event_that_was_put_off_delivers_nothing_meanwhile():
+    yard = Yard()
+    yard.trigger()
+    yard.run(15)
+    yard.trigger(start=300, end=360, revision=1)
+    yard.run(75)
+    before_kwh = yard.status().delivered_kwh
+    yard.load_kw[:] = 150
+    yard.run(240)
+    assert yard.status().delivered_kwh == before_kwh

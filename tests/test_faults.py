@@ -86,6 +86,17 @@ def test_after_a_long_stop_nobody_is_curtailed_for_an_event_that_is_over(site):
     assert site.probe.status("missed")["reason"].startswith("Over before")
 
 
+def test_what_waited_at_the_broker_is_read_before_anything_is_decided(site):
+    site.configure(clock="system")
+    site.start().probe.send("dr/events", {"id": "e1", "start": from_now(2), "end": from_now(600), "target_kw": 50})
+    site.wait(lambda: site.probe.status("e1"))
+    site.kill()
+    site.probe.send("dr/events", {"id": "e1", "cancelled": True})
+    time.sleep(2)
+    site.start()
+    assert (site.probe.status("e1")["state"], site.probe.commands()) == ("cancelled", {})
+
+
 def test_a_broker_that_is_down_at_the_start_or_loses_its_retained_messages(site):
     commands = running_event(site)
     site.kill()

@@ -50,6 +50,8 @@ SAME = {
     "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "xlsx": workbook(),
     "utf-16 with tabs": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+    "a stray byte": "Zürich Genève ".encode() + b"No\xebl\n" + CLEAN.encode(),
+    "a split unit": CLEAN.replace(",kw", ",Load (k W)"),
     "code page": CLEAN.encode("cp1252"),
     "decimal comma": "\ufeffsep=;\n" + CLEAN.replace(",", ";").replace(".", ",").replace("1200", "1.200"),
     "thousands": CLEAN.replace("1200.25", '"1,200.25"'),

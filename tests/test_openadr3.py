@@ -109,6 +109,9 @@ def test_what_an_event_asks(desk, body, expected):
             event(kind="DISPATCH_SETPOINT", payloadDescriptors=[{"payloadType": "DISPATCH_SETPOINT", "units": "AMPS"}]),
             "'AMPS'",
         ),
+        (event(start="9999-12-31T23:59:59Z"), "after the year 2200"),
+        (event(values=([1] * 300,), duration="PT1M") | {"duration": ENDLESS}, "values a day"),
+        (event(duration="PT0S"), "no duration"),
         (event(duration="soon"), "not an ISO 8601 duration"),
     ],
 )
@@ -196,6 +199,28 @@ def test_an_event_extended_after_its_end_runs_again_and_an_operators_cancellatio
     desk.engine.step([Message("dr/events", b'{"id": "openadr3-ev.2", "cancelled": true}')])
     desk.tick(60)
     assert desk.asked() == []
+
+
+@pytest.mark.parametrize("rubbish", [event(values=([],)), event(values=([7],)), event(duration="-PT30M"), {"id": "ev"}])
+def test_an_update_that_cannot_be_used_leaves_a_running_event_alone(desk, rubbish):
+    desk.send("CREATE", event())
+    desk.send("UPDATE", rubbish | {"modificationDateTime": at(0)})
+    assert (desk.asked(), len(desk.published("rejected"))) == ([(0, 30, (30,))], 1)
+
+
+def test_now_means_now_again_once_the_event_has_ended(desk):
+    desk.send("CREATE", event(start=NOW))
+    desk.tick(60)
+    desk.send("UPDATE", event(start=NOW, values=([3],), modified=70))
+    assert desk.asked() == [(60, 90, (90,))]
+
+
+def test_an_event_that_the_vtn_mislaid_comes_back_with_it(desk):
+    with desk.engine.changing():
+        desk.engine.openadr.v3.take(event())
+        desk.engine.openadr.v3.delete("ev")
+        desk.engine.openadr.v3.take(event())
+    assert desk.asked() == [(0, 30, (30,))]
 
 
 RICH = event(values=([1, 2], [3]), priority=1, targets=["a"], reportDescriptors=[{"payloadType": "USAGE"}]) | {

@@ -47,6 +47,8 @@ def counts(*values):
         pytest.param([row(MEAN, 20, 3, 900), row(MEAN, 35, 9, 900)], [3, 7, NAN], id="means off the grid"),
         pytest.param([row(MEAN, 15, 7, 900), row(MEAN, 15, 8, 900)], [8], id="a correction wins"),
         pytest.param([row(SAMPLE, 0, 10), row(SAMPLE, 12, 60), row(SAMPLE, 15, 0)], [20], id="samples by time"),
+        pytest.param([row(MEAN, 15, 7, 900), row(MEAN, 60, 4, 3600)], [7, 4], id="a coarse mean only fills gaps"),
+        pytest.param(counts(1, 1e15), [NAN], id="a step beyond any load"),
         pytest.param([row(SAMPLE, 14, 5)], [5, NAN], id="a last sample speaks for its own interval"),
         pytest.param([row(SAMPLE, 0, 5), row(SAMPLE, 45, 5)], [5, NAN, NAN, 5], id="silence is not held"),
         pytest.param([row(SAMPLE, 0, -3), row(SAMPLE, 15, -3)], [-3], id="export is real"),
@@ -81,6 +83,8 @@ def test_interval_means(rows, expected):
         (counts(100, 101, 9e6, 103, 104), [4, 4, 4, 4], "spike"),
         (counts(100, 101, 102, 9e6, 9e6 + 1, 9e6 + 2), [4, 4, NAN, 4, 4], "spike"),
         (counts(100, 101, 101, 103, 104), [4, 4, 4, 4], "stale_value"),
+        (counts(100, 101, 101, 101, 104), [4, 4, 4, 4], "stale_value"),
+        (counts(100, 101, 100.9, 100.9, 100.9, 105, 106), [4, NAN, NAN, NAN, NAN, 4], "register_fell"),
         ([row(SAMPLE, n, 32000 if n == 7 else 4) for n in range(16)], [4], "spike"),
     ],
 )

@@ -153,6 +153,7 @@ def test_a_stated_spike_is_counted_and_becomes_no_reduction(site):
         ('preset = "tasmoda"', "there are tasmota"),
         ('topic = "m/{device}"\npower = "."', "power_unit is required"),
         ('preset = "dsmr-reader"', "give customer"),
+        ('preset = "tasmota"\ncustomer = "c1"', "would mix devices"),
         ('preset = "dsmr-reader"\ncustomer = "nobody"', "not in the customers file"),
         ('preset = "tasmota"\ntopic = "a/#/b"', "line 11: sources[0].topic"),
     ],
@@ -178,3 +179,18 @@ def test_the_daemon_and_listen_read_a_source_side_by_side(site):
     )
     assert list(site.wait(site.exported).values()) == [2.5]
     assert site.probe.on("dr/status/daemon") == [{"state": "online"}]
+
+
+def test_nothing_is_held_across_an_outage(offline):
+    steps = (0, [("m/c1", 1)]), (20, [("m/c1", b"unavailable")]), (90, [("m/c1", 5)])
+    assert Heard(offline, BARE + "on_change = true", *steps).kw == {"12:00": 1, "13:30": 5}
+
+
+def test_two_sources_do_not_overwrite_one_customer(offline):
+    heard = Heard(offline, BARE + "[[sources]]\n" + BARE.replace("m/", "n/"), (0, [("m/c1", 5), ("n/c1", 0.1)]))
+    assert (heard.kw, "list it under devices" in heard.refused[0]) == ({"12:00": 5}, True)
+
+
+def test_a_message_without_export_does_not_cancel_the_export(offline):
+    steps = [(n, [("ams", {"data": {"P": 0} | ({} if n % 4 else {"PO": 4000})})]) for n in range(15)]
+    assert Heard(offline, 'preset = "amsreader"\ntopic = "ams"\ncustomer = "c1"', *steps).kw == {"12:00": -4}

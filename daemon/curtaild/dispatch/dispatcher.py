@@ -15,6 +15,7 @@ from curtaild.dispatch.status import counted, explain_review, kw, status_of
 from curtaild.estimation.calendar import DAY, HOUR, MINUTE
 
 MOST_OPEN_EVENTS = 1000
+_MOST_OVERLAPPING = 100  # each running event is reviewed every minute
 _CHORE_CUSTOMERS = 20_000  # old events times customers that one step may work through
 
 
@@ -60,11 +61,8 @@ class Dispatcher:
             if not event.stale and event.status is not None and len(event.spells):
                 event.stale = True
                 self.changes.events[event.id] = None
-
-    def history_imported(self, start: int, end: int) -> None:
-        self.readings_changed(start, end)
         for event in self.book.near(start, end):
-            if event.learned and not event.taught:
+            if event.learned and not event.taught and len(event.spells):
                 event.learned = False
                 self.changes.events[event.id] = None
 
@@ -89,6 +87,8 @@ class Dispatcher:
                 raise Refused(f"event {trigger.id!r} revision {trigger.revision} came before with other content")
             return
         if known and not (known.is_open and known.trigger and trigger.revision > known.trigger.revision):
+            if known.trigger and trigger.revision > known.trigger.revision and trigger.end > now:
+                self.note(None, "ignored", f"Event {trigger.id!r} is {known.state}, so a revision needs a new id.")
             return
         if not known and trigger.end <= now:
             self.note(None, "ignored", f"Event {trigger.id!r} was already over when it arrived.")
@@ -97,6 +97,12 @@ class Dispatcher:
             raise Refused("the event has no start, and the external clock has not ticked yet")
         if not known and len(self.book.open()) >= MOST_OPEN_EVENTS:
             raise Refused(f"{MOST_OPEN_EVENTS:,} events are already scheduled or active, which is the limit")
+        start = max(trigger.start or now, now)
+        if (
+            not known
+            and sum(other.begins < trigger.end and other.end > start for other in self.book.open()) >= _MOST_OVERLAPPING
+        ):
+            raise Refused(f"the event overlaps {_MOST_OVERLAPPING} others, which is the limit")
         event = known or Event(trigger.id, "scheduled", 0, 0)
         began = event.begins
         event.adopt(trigger, now, self.portfolio.calendar)
@@ -130,7 +136,7 @@ class Dispatcher:
             event.trigger and cancel.revision is not None and cancel.revision < event.trigger.revision
         ):
             return
-        event.state, event.end = "cancelled", max(event.start, min(now, event.end))
+        event.state, event.end = "cancelled", max(event.start, min(max(now, event.reached), event.end))
         released = self.orders.release(event, None, "The event was cancelled.")
         event.reason = f"Cancelled, and released {counted(released)}."
         self.note(event, "cancelled", event.reason, released=released)
@@ -254,7 +260,7 @@ class Dispatcher:
         )
         if not planning and event.reviewed:
             return
-        event.reviewed, event.stale = now, True
+        event.reviewed, event.reached, event.stale = now, max(now, event.reached), True
         self.changes.events[event.id] = None
         if planning:
             self._review(event)

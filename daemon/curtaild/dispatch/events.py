@@ -41,6 +41,8 @@ class Event:
     opted_out: set[int] = field(default_factory=set)
     status: Status | None = None
     reviewed: int = 0  # when the plan was last looked at; 0 asks for a look now
+    reached: int = 0  # the latest time it has run to, which a clock that steps back does not undo
+    pauses: list[list[int]] = field(default_factory=list)  # from and to, where it was put off mid-run
     replanned: int = 0  # when it last changed
     expected_kw: float = 0.0
     needed_kw: float = 0.0
@@ -104,7 +106,10 @@ class Event:
         times, goals = _goals(trigger, begins, calendar)
         if begun and self.is_cap != (trigger.limit_kw is not None):
             raise Refused("a running event cannot change between a target and limit_kw: cancel it and send a new one")
+        if begun and trigger.end - self.start > LONGEST_EVENT_S:
+            raise Refused(f"an event may last at most {LONGEST_EVENT_S // DAY} days from its first start")
         if begun and self.start < now:
+            self.pauses = [[since, min(until, now)] for since, until in self.pauses] + [[now, begins]] * (begins > now)
             past = sum(time < now for time in self.goal_times)
             if begins > now:
                 times, goals = [now, *times], [None if self.is_cap else 0.0, *goals]

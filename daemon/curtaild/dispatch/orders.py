@@ -28,7 +28,9 @@ class Orders:
     def _close(self, event: Event, rows: Ints) -> None:
         if len(rows):
             spells = event.spells
-            spells["end"][rows] = np.clip(self.portfolio.now, spells["start"][rows], spells["end"][rows])
+            spells["end"][rows] = np.clip(
+                max(self.portfolio.now, event.reached), spells["start"][rows], spells["end"][rows]
+            )
             spells["open"][rows] = False
             self.changes.events[event.id] = self.changes.spells[event.id] = None
             event.stale = True

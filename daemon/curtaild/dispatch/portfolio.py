@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from functools import lru_cache
 
+import numpy as np
+
 from curtaild.arrays import Bools
 from curtaild.dispatch.events import Book
 from curtaild.dispatch.fleet import Fleet
@@ -50,7 +52,7 @@ class Portfolio:
         self.fleet, self.policy, self.history, self.book = fleet, policy, history, book
         self.experience, self.controls, self.calendar = experience, controls, history.calendar
         self._called_on = lru_cache(maxsize=64)(self._find_called)
-        self.profiles = Profiles(history, policy.baseline, self._called_on)
+        self.profiles = Profiles(history, policy.baseline, self._called_on, np.fmax.reduce(fleet.claims_kw.T, 0))
         self.set_time(controls.now)
 
     @property

@@ -127,6 +127,8 @@ def shares(portfolio: Portfolio, event: Event, edges: Ints, customers: Ints) -> 
         all_time += time
         if other is event:
             own_time = time
+    for since_s, until_s in event.pauses:  # past its rebound, a customer that was sent home delivers nothing
+        mine[(edges[:-1] >= since_s + HOUR) & (edges[1:] <= until_s)] = False
     return np.where(all_time > 0, own_time / np.maximum(all_time, 1e-12), mine).astype(np.float32)
 
 

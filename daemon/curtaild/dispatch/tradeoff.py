@@ -11,16 +11,16 @@ from curtaild.dispatch.situation import Situation
 from curtaild.estimation.calendar import HOUR
 from curtaild.selection.plan import Tradeoff, choose
 
-_NEAR_INTERVALS = 1.1  # the weight of an error falls off over this many,
+_NEAR_INTERVALS = 1.4  # the weight of an error falls off over this many,
 _FAR_WEIGHT = 0.01  # to this for each
 _TOPPED_UP_LATER = 0.5  # of the fade and drop-outs to come, so much is not planned for now
 
 _CAUTION = 2.2  # on every variance: real errors have heavy tails, and go together
 _KNOWN_LATER = 0.5  # a strength is soon known from the meter, so its variance counts for this much later on
-_UNCORRECTED = 0.12  # of the load's long-range variance, the share that no later look will correct
-_SHARED_ERROR = 0.05  # of each load's standard deviation, the share that does not average out
+_UNCORRECTED = 0.2  # of the load's long-range variance, the share that no later look will correct
+_SHARED_ERROR = 0.08  # of each load's standard deviation, the share that does not average out
 
-_CAUSED_WEIGHT = 1.0  # of the reduction really caused, beside the settled one
+_CAUSED_WEIGHT = 0.8  # of the reduction really caused, beside the settled one
 _CAUSED_SLACK = 0.3  # as a share of the target: within this, that pull is gentle
 _CAUSED_CAUTION = 0.015
 

@@ -14,7 +14,7 @@ import numpy as np
 from curtaild.arrays import Floats, Ints, Records
 from curtaild.estimation import readings, series
 from curtaild.estimation.calendar import MINUTE, Calendar
-from curtaild.estimation.readings import MEAN, READING
+from curtaild.estimation.readings import COARSE, MEAN, READING
 
 BLOCK = 1000  # a tile of float32 then fills one database page
 _FAST_S = 6 * MINUTE
@@ -83,6 +83,7 @@ class LoadHistory:
     def __init__(self, calendar: Calendar, archive: Archive, customers: int, max_gap_s: float = 5400) -> None:
         self.calendar, self.archive, self.customers, self.max_gap_s = calendar, archive, customers, max_gap_s
         self.faults: Counter[str] = Counter()
+        self.max_kw = 1e6  # a register's step beyond this is a fault
         self.points_kept_from = 0  # the slot before which the archive has dropped its raw points
         self._pending = Tiles()
         self._fresh: defaultdict[int, dict[int, list[Records]]] = defaultdict(dict)
@@ -106,8 +107,9 @@ class LoadHistory:
             means["time"] - means["seconds"], means["time"], -calendar.shift_s, calendar.interval_s
         )
         pieces = means[span]
+        pieces["kind"][pieces["seconds"] >= 2 * calendar.interval_s] = COARSE
         pieces["time"], pieces["seconds"] = end, end - start
-        whole = (pieces["seconds"] == calendar.interval_s) & (pieces["channels"] == 1)
+        whole = (pieces["seconds"] == calendar.interval_s) & (pieces["channels"] == 1) & (pieces["kind"] == MEAN)
         stated = pieces[whole]
         touched: defaultdict[int, list[int]] = defaultdict(list)
         for key, rows in _by_tile(stated["customer"], slots[whole]):
@@ -152,7 +154,7 @@ class LoadHistory:
             points = self._points(block, slots, customers[place])
             if not len(points):
                 continue
-            spans = readings.spans(points, np.zeros(len(points), bool), _FAST_S, Counter()).brief(_FAST_S)
+            spans = readings.spans(points, np.zeros(len(points), bool), _FAST_S, Counter()).within(self.max_kw, _FAST_S)
             means = series.grid_means(spans, customers[place], start, MINUTE, count)
             if not np.isnan(means).all():
                 kw = np.full((count, len(customers)), np.nan, np.float32) if kw is None else kw
@@ -200,13 +202,15 @@ class LoadHistory:
     def _derive_run(self, block: int, arrived: Records, slots: range) -> None:
         calendar = self.calendar
         # Judging one count takes two before it and one after, so a new one reaches that far.
-        reach = calendar.count(self.max_gap_s) * (2 if (arrived["kind"] != MEAN).any() else 0)
+        reach = calendar.count(self.max_gap_s) * (0 if readings.is_mean(arrived).all() else 2)
         changed = range(slots.start - reach, slots.stop + reach)
         margin = 2 * calendar.count(self.max_gap_s)
         customers = np.unique(arrived["customer"])
         older = self._points(block, range(changed.start - margin, changed.stop + margin), customers)
         is_fresh = np.arange(len(older) + len(arrived)) >= len(older)
-        spans = readings.spans(np.concatenate([older, arrived]), is_fresh, self.max_gap_s, self.faults)
+        spans = readings.spans(np.concatenate([older, arrived]), is_fresh, self.max_gap_s, self.faults).within(
+            self.max_kw
+        )
         means = series.grid_means(spans, customers, calendar.start(changed.start), calendar.interval_s, len(changed))
         tiles = self._layer("derived", block, changed)
         for slot, tile, new in zip(changed, tiles, means.astype(np.float32), strict=True):

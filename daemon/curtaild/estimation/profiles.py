@@ -34,6 +34,7 @@ class Profile:
     noise_share: Floats
     lowest_kw: Floats
     highest_kw: Floats
+    floor_kw: Floats  # a typical day's lowest load
     daytime_kw: Floats
     exports: Bools
     days_used: Ints  # customers last; 0 pads
@@ -48,7 +49,10 @@ class _Key(NamedTuple):
 
 
 class Profiles:
-    def __init__(self, history: LoadHistory, rule: BaselineRule, called_on: Callable[[int], Bools]) -> None:
+    def __init__(
+        self, history: LoadHistory, rule: BaselineRule, called_on: Callable[[int], Bools], deepest_kw: Floats
+    ) -> None:
+        self._deepest_kw = deepest_kw
         self.history, self.calendar, self.rule, self._called_on = history, history.calendar, rule, called_on
         self.today = 0
         self._cache: OrderedDict[_Key, Profile] = OrderedDict()
@@ -108,8 +112,9 @@ class Profiles:
         return self.screened(self.history.read(slots, customers), customers, day)
 
     def screened(self, kw: Floats, customers: Ints, day: int) -> Floats:
-        low, high = (self.figures(name, day, customers) for name in ("lowest_kw", "highest_kw"))
-        kw[(kw < low) | (kw > high)] = np.nan
+        low, high, floor = (self.figures(name, day, customers) for name in ("lowest_kw", "highest_kw", "floor_kw"))
+        # Exactly 0 kW, from a customer that cannot shed half of its lowest load, is a dead or frozen meter.
+        kw[(kw < low) | (kw > high) | ((kw == 0) & (floor > 2 * self._deepest_kw[customers]))] = np.nan
         return kw
 
     def count_spikes(self, readings: Records) -> None:
@@ -154,6 +159,7 @@ class Profiles:
             usual.noise_share,
             low,
             high,
+            floor_kw=series.known_mean(np.fmin.reduce(days_kw, 1)),
             daytime_kw=series.known_mean(usual.load_kw[8 * per_hour : 20 * per_hour]),
             exports=np.fmin.reduce(usual.load_kw, 0) < 0,
             days_used=days * used,

@@ -7,7 +7,7 @@ import numpy as np
 
 from curtaild.arrays import Bools, Floats, Ints, Records
 
-MEAN, REGISTER, SAMPLE = 0, 1, 2  # in order of trust
+MEAN, REGISTER, SAMPLE, COARSE = KINDS = range(4)  # in order of trust; COARSE is a mean over several intervals
 
 # Stored as is: changing this needs a migration.
 READING = np.dtype(
@@ -25,7 +25,7 @@ READING = np.dtype(
 
 _SPIKE_TIMES = 50
 _SPIKE_KW = 100.0
-_CATCH_UP_TIMES = 1.5
+_CAUGHT_UP = 0.75
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,13 @@ class Spans:
     kw: Floats
     held: Bools  # a sample that nothing has followed in time
 
-    def brief(self, most_s: float) -> "Spans":
-        kept = self.held | (self.end - self.start <= most_s)
+    def within(self, most_kw: float, most_s: float = np.inf) -> "Spans":
+        kept = (self.held | (self.end - self.start <= most_s)) & (np.abs(self.kw) <= most_kw)
         return Spans(self.source[kept], self.start[kept], self.end[kept], self.kw[kept], self.held[kept])
+
+
+def is_mean(points: Records) -> Bools:
+    return np.asarray((points["kind"] == MEAN) | (points["kind"] == COARSE))
 
 
 def _series(points: Records) -> Ints:
@@ -57,7 +61,7 @@ def _continues(points: Records, within_s: float | Floats) -> Bools:
 def distinct(points: Records) -> Ints:
     """Indices in order of series and time. Of repeats, the last to arrive stays."""
     series = _series(points)
-    length = np.where(points["kind"] == MEAN, points["seconds"], 0)
+    length = np.where(is_mean(points), points["seconds"], 0)
     order = np.lexsort((length, points["time"], series))
     differs = [np.diff(column[order], append=-1) != 0 for column in (series, points["time"], length)]
     return order[np.any(differs, axis=0)]
@@ -67,7 +71,7 @@ def spans(points: Records, fresh: Bools, max_gap_s: float, faults: Counter[str])
     """Interpret `points`. A fault is counted when the reading that reveals it is `fresh`."""
     order = distinct(points)
     points, fresh = points[order], fresh[order]
-    means, registers, samples = (points["kind"] == kind for kind in (MEAN, REGISTER, SAMPLE))
+    means, registers, samples = is_mean(points), points["kind"] == REGISTER, points["kind"] == SAMPLE
     own = points[means]
     parts = [
         (own, own["time"] - own["seconds"], own["time"], own["value"], np.zeros(len(own), bool)),
@@ -103,6 +107,27 @@ def _rates_kw(points: Records) -> Floats:
     return rates
 
 
+def _runs(flat: Bools) -> tuple[Ints, Ints]:
+    """For each step, the nearest before it and after it that is not `flat`."""
+    steps = np.arange(len(flat))
+    return np.maximum.accumulate(np.where(flat, 0, steps)), np.minimum.accumulate(
+        np.where(flat, len(flat) - 1, steps)[::-1]
+    )[::-1]
+
+
+def _stalls(goes_on: Bools, rate: Floats) -> Bools:
+    """Counts that repeat the one before, where the next step makes up for them: a cache, not a load that was off."""
+    flat = goes_on & (rate == 0)
+    before, after = _runs(flat)
+    caught_up = (
+        goes_on[before]
+        & goes_on[after]
+        & (rate[before] > 0)
+        & (rate[after] > _CAUGHT_UP * (after - before) * rate[before])
+    )
+    return np.asarray(np.roll(flat & caught_up, 1))
+
+
 def _register_spans(points: Records, fresh: Bools, max_gap_s: float, faults: Counter[str]) -> _Columns:
     # A lone wrong count is left out: the counts on either side still give the energy.
     value, goes_on, rate = points["value"], _continues(points, max_gap_s), _rates_kw(points)
@@ -110,14 +135,13 @@ def _register_spans(points: Records, fresh: Bools, max_gap_s: float, faults: Cou
     inner = goes_on & np.roll(goes_on, 1) & (after >= before)
     zero = inner & (value < before / 2)
     leap = inner & ~zero & (value - after > _SPIKE_TIMES * (after - before) + 1)
-    earlier = np.roll(rate, 2)
-    stalled = inner & np.roll(goes_on, 2) & (value == before) & (earlier > 0) & (rate > _CATCH_UP_TIMES * earlier)
-    for name, wrong in (("register_zero", zero), ("spike", leap), ("stale_value", stalled)):
+    stalled = _stalls(goes_on, rate)
+    for name, wrong in (("register_zero", zero), ("spike", leap), ("stale_value", stalled & ~np.roll(stalled, -1))):
         faults[name] += int((wrong & np.roll(fresh, -1)).sum())
     kept = ~(zero | leap | stalled)
     points, fresh = points[kept], fresh[kept]
 
-    # After a fall the energy is unknown, and the next step may only be the recovery.
+    # After a fall the energy is unknown, until the step after the count next moves, which may only be the recovery.
     goes_on, rate = _continues(points, max_gap_s), _rates_kw(points)
     fell = goes_on & (rate < 0)
     reset = np.roll(points["value"], -1) < points["value"] / 2
@@ -127,5 +151,5 @@ def _register_spans(points: Records, fresh: Bools, max_gap_s: float, faults: Cou
     faults["spike"] += int((spike & np.roll(fresh, -2)).sum())
     # A register stuck at 0 is a meter that has not started, not a load of 0 kW; export may be 0 for ever.
     dead = (points["value"] == 0) & (points["sign"] > 0) & ((rate == 0) | (rate > _SPIKE_KW * _SPIKE_TIMES))
-    good = goes_on & ~fell & ~np.roll(fell, 1) & ~spike & ~dead
+    good = goes_on & ~fell & ~np.roll(fell[_runs(goes_on & (rate == 0))[0]], 1) & ~spike & ~dead
     return points[good], points["time"][good], np.roll(points["time"], -1)[good], rate[good], fell[good]

@@ -1,9 +1,11 @@
 """From spans of known power to means on a grid, and over short gaps."""
 
+from functools import reduce
+
 import numpy as np
 
 from curtaild.arrays import Floats, Ints
-from curtaild.estimation.readings import SAMPLE, Spans
+from curtaild.estimation.readings import KINDS, SAMPLE, Spans
 
 BRIDGED_S = 3600  # the longest gap that is interpolated
 
@@ -38,12 +40,12 @@ def grid_means(spans: Spans, customers: Ints, origin: float, step_s: float, step
     known = (covered >= step_s / 2) | (np.bincount(which, sampled, len(keys)) > 0)
     means = np.bincount(which, seconds * spans.kw[span], len(keys))[known] / covered[known]
 
-    cells, size = keys[known] // 256, 3 * steps * len(customers)
+    cells, size = keys[known] // 256, len(KINDS) * steps * len(customers)
     needed = np.ones(size)
     needed[cells] = source["channels"][one][known]
     whole = np.bincount(cells, minlength=size) >= needed
-    by_kind = np.where(whole, np.bincount(cells, means, size), np.nan).reshape(3, steps, len(customers))
-    return first_known(first_known(by_kind[0], by_kind[1]), by_kind[2])
+    by_kind = np.where(whole, np.bincount(cells, means, size), np.nan).reshape(-1, steps, len(customers))
+    return np.asarray(reduce(first_known, by_kind))
 
 
 def first_known(preferred: Floats, other: Floats) -> Floats:

@@ -28,7 +28,7 @@ def load_config(path: Path) -> Config:
 def read_toml(path: Path) -> tuple[str, dict[str, Any]]:
     try:
         raw = path.read_bytes()
-        text = raw.decode(encoding.detect(io.BytesIO(raw))[0])
+        text = raw.decode(encoding.detect(io.BytesIO(raw))[0], encoding.STRAY_BYTES)
     except OSError as error:
         raise BadConfig(f"{path}: {error.strerror}") from None
     except UnicodeError:

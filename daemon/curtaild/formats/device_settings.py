@@ -100,8 +100,7 @@ class Source(Settings):
             "devices needs {device} in the topic, and no customer": not self.devices
             or ("{device}" in levels and not self.customer),
             "customer with {device} in the topic would mix devices: use devices": not self.customer
-            or "{device}" not in levels
-            or self.preset,
+            or "{device}" not in levels,
             "parts and {part} in the topic go together": bool(self.parts) == ("{part}" in levels),
             "scale cannot be 0": self.scale,
         }

@@ -15,6 +15,18 @@ _PIECE = 1 << 20
 _NOT_LATIN = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "big5", "cp949"]
 
 
+STRAY_BYTES = "curtaild-stray-bytes"
+
+
+def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeDecodeError) or not error.encoding.startswith("utf-8"):
+        raise error
+    return bytes(error.object[error.start : error.end]).decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(STRAY_BYTES, _as_windows_text)
+
+
 def detect(file: IO[bytes]) -> tuple[str, bool]:
     """The encoding, and whether it is only a guess. Leaves the file at its start."""
     try:
@@ -38,6 +50,12 @@ def detect(file: IO[bytes]) -> tuple[str, bool]:
 
 def _code_page(sample: bytes) -> str:
     runs = re.findall(rb"[\x80-\xff]+", sample)
+    if 2 * sum("\ufffd" not in run.decode(errors="replace") for run in runs) > len(runs):
+        return "utf-8"  # with a stray byte or two
+    if "\ufffd" not in (japanese := sample.decode("cp932", "replace")[:-1]) and re.search(
+        "[\u3041-\u30fa]{2}", japanese
+    ):
+        return "cp932"
     # Accents come singly among plain letters; other scripts come in runs.
     if sum(map(len, runs)) > 2 * len(runs):
         from charset_normalizer import from_bytes

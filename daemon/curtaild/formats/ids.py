@@ -22,5 +22,5 @@ def as_cell(text: str) -> str:
 
 
 def from_cell(text: str) -> str:
-    text = text.strip()
+    text = text.strip().replace("\u00a0", " ")
     return text[1:] if text[:1] == "'" and text.lstrip("'").startswith(_FORMULA_STARTS) else text

@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from curtaild.arrays import Records
 from curtaild.dispatch.fleet import Fleet
 from curtaild.dispatch.messages import Refused
-from curtaild.estimation.calendar import MINUTE
+from curtaild.estimation.calendar import DAY, MINUTE
 from curtaild.estimation.readings import MEAN, READING, REGISTER, SAMPLE
 from curtaild.formats import wire
 from curtaild.formats.config import Config
@@ -71,11 +71,16 @@ class Intake:
         total = len(readings) + len(wrong)
         if total > wire.MOST_IN_BATCH:
             raise Refused(f"a batch may have at most {wire.MOST_IN_BATCH:,} readings")
+        taken = len(self.rows)
         for index, reading in readings:
             try:
                 self._add(self.number(reading["customer"]), reading, now)
             except Refused as refusal:
                 wrong[index] = str(refusal)
+        # Memory goes by the intervals touched, however few the readings.
+        if len({row[1] // DAY for row in self.rows[taken:]}) > wire.MOST_BATCH_DAYS:
+            del self.rows[taken:]
+            raise Refused(f"a batch may touch at most {wire.MOST_BATCH_DAYS} days: import a file for more")
         if wrong:
             first = "; ".join(f"[{index}] {wrong[index]}" for index in sorted(wrong)[:3])
             raise Refused(f"{len(wrong):,} of {total:,} readings were refused, and the rest taken: {first}")

@@ -1,6 +1,7 @@
 """Numbers as people and spreadsheets write them."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -45,7 +46,7 @@ class NumberReader:
                 if self.decimal is None and (values % 1 > 0).any():
                     self.decimal = next(filter(None, map(_mark, cells)), None)
                 return np.where(np.isfinite(values), values, np.nan)
-        tidy = {cell: cell.translate(_TIDY) for cell in cells}
+        tidy = {cell: unicodedata.normalize("NFKC", cell).translate(_TIDY) for cell in cells}
         if self.decimal is None:
             self.decimal = self._settle(tidy, cells, lines)
         known = {cell: self._number(text) for cell, text in tidy.items()}
@@ -58,7 +59,7 @@ class NumberReader:
         unsure = next((cell for cell, text in tidy.items() if "," in text and _EITHER.fullmatch(text)), None)
         if unsure is None:
             return None
-        if self.separator == ";":
+        if self.separator == ";" and not any("." in text and _EITHER.fullmatch(text) for text in tidy.values()):
             return "comma"
         raise BadInput(
             f"{self.name}, line {lines[cells.index(unsure)]}: {quoted(unsure)} may have a decimal comma or a "

@@ -68,6 +68,7 @@ class Sources:
         self.mapped: list[_Mapped] = []
         self.customers, faults = customers, list[str]()
         self._power_channels, self._energy_channels = Counter[str](), Counter[str]()
+        self._feeding: dict[tuple[str, bool], _Mapped] = {}  # by customer, and whether with power
         for index, source in enumerate(config.sources):
             levels = source.topic.replace("{customer}", "{device}").split("/")
             own = _Mapped(source, ZoneInfo(source.timezone or config.timezone), subscription(source.topic), levels)
@@ -107,10 +108,14 @@ class Sources:
             document = pydantic_core.from_json(payload)
         except ValueError:
             document = payload.decode(errors="replace")
+        last_sample, meter.sample = meter.sample, None  # nothing is held across an error, or our own absence
         kw, export_kw, kwh, export_kwh = (
             _total(document, paths, source, intake)
             for paths in (source.power, source.export_power, source.energy, source.export_energy)
         )
+        meter.sample = None if aged else last_sample
+        if kw == 0 and source.export_power and export_kw is None and kwh is None:
+            raise Skipped("it shows no import and says nothing of export")
         if kw is None and kwh is None:
             reason = f"there is no {source.power or source.energy} in the payload"
             raise Skipped(reason) if source.skip_missing else intake.refusal("unreadable", reason)
@@ -147,6 +152,11 @@ class Sources:
         if device not in self.customers and source.skip_missing:
             raise Skipped(f"{quoted(device)} is not a customer's id; map it with devices")
         intake.number(device)
+        if self._power_channels[device] or self._feeding.setdefault((device, bool(source.power)), own) is not own:
+            raise intake.refusal(
+                "unreadable",
+                f"another source feeds customer {quoted(device)}: list it under devices in both, to add them up",
+            )
         channel, parts = source.parts.index(part) if source.parts else 0, max(len(source.parts), 1)
         meter = own.meters.setdefault((device, part), _Meter(device, channel, _MOST_CHANNELS + channel))
         return meter, (parts, parts * (1 + bool(source.export_energy)))

@@ -40,7 +40,8 @@ class Dialect:
 
 def key(heading: str) -> str:
     """`Expected kW`, `expected-kw` and `EXPECTED (KW)` are one column."""
-    return re.sub(r"[\W_]+", "_", heading.casefold()).strip("_")
+    words = re.sub(r"[\W_]+", "_", heading.casefold()).strip("_")
+    return re.sub(r"(?<![^_])([km])_(wh?)(?![^_])", r"\1\2", words)  # `k Wh` must never be read as Wh
 
 
 @dataclass
@@ -158,7 +159,7 @@ def _separated(path: Path, file: IO[bytes], dialect: Dialect, notes: list[str]) 
             f"{path} is not UTF-8, and was read as {name}; if names look wrong, set {dialect.option.format('encoding')}"
         )
     try:
-        text = io.TextIOWrapper(file, name, newline="")
+        text = io.TextIOWrapper(file, name, encoding.STRAY_BYTES, newline="")
     except LookupError:
         raise BadInput(f"there is no encoding called {quoted(name)}") from None
     head = list(islice(text, _ROWS_ABOVE_HEADER))

@@ -23,6 +23,7 @@ from curtaild.formats.times import EARLIEST, LATEST
 MOST_BATCH_BYTES = 32 << 20
 MOST_BYTES = 256 << 10  # for anything but a batch
 MOST_IN_BATCH = 200_000
+MOST_BATCH_DAYS = 400
 MOST_TARGET_KW = 100_000_000
 _MOST_TARGETS = 10_081  # a week of minutes, off the grid
 

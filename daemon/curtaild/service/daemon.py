@@ -27,7 +27,8 @@ from curtaild.service.queues import Arrival, Inbox, Outbox
 from curtaild.service.store.database import StoreError
 
 Result = TypeVar("Result")
-_BACKLOG_S = 5  # after connecting, what the broker kept for us arrives within this
+_BACKLOG_S = 3  # after connecting, what the broker kept for us arrives within this
+_QUIET_S = 0.1
 _FLUSH_S = 3
 _CHORE_EVERY_S = 0.5  # however busy the loop is
 
@@ -35,7 +36,7 @@ _CHORE_EVERY_S = 0.5  # however busy the loop is
 class Daemon:
     def __init__(self, engine: Engine) -> None:
         self.engine, self.topics = engine, engine.topics
-        self.endpoint = endpoint_of(engine.config)
+        self.endpoint, engine.cut_off = endpoint_of(engine.config), True
         self.last_step = time.monotonic()
         self.stopping = asyncio.Event()
         self.outbox: Outbox | None = None  # None while there is no connection
@@ -47,6 +48,7 @@ class Daemon:
         self._connecting: asyncio.Future[Outbox] | None = None
         self._lost_at: float | None = None
         self._meter_session: Session | None = None
+        self._taken = 0
         self._held: list[Publication] = []
 
     @property
@@ -156,6 +158,7 @@ class Daemon:
 
     def _deliver(self, arrivals: list[Arrival], connecting: "asyncio.Future[Outbox] | None") -> None:
         """The step is committed: acknowledge its inputs and publish its decisions."""
+        self._taken += len(arrivals)
         for session, own in groupby(arrivals, lambda arrival: arrival.session):
             session.acknowledge([arrival.mid for arrival in own if arrival.mid])
         out, later, self.engine.out, self.engine.out_later = self.engine.out, self.engine.out_later, [], []
@@ -197,8 +200,7 @@ class Daemon:
 
         async def serve(session: Session) -> None:
             self._meter_session = session if self.engine.external else self._meter_session
-            while not self.meters_connected:  # "online" promises that every subscription stands
-                await asyncio.sleep(0.02)
+            await self._caught_up()
             self._connecting = connecting = asyncio.get_running_loop().create_future()
             self._wake.set()
             try:
@@ -207,10 +209,20 @@ class Daemon:
                 systemd.notify(f"STATUS=Connected to {self.endpoint}")
                 await outbox.send(session)
             finally:
-                self.outbox = None
+                self.outbox, self.engine.cut_off = None, True
                 systemd.notify(f"STATUS=No connection to {self.endpoint}")
 
         await stay_connected(endpoint, self._control_topics, self._receiver(self._orders), serve)
+
+    async def _caught_up(self) -> None:
+        """Wait, but not for long, until every subscription stands and what the broker kept for us has been taken."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_BACKLOG_S):
+                while not self.engine.external:
+                    taken = self._taken
+                    await asyncio.sleep(_QUIET_S)
+                    if self.meters_connected and not self.backlog and taken == self._taken:
+                        return
 
     async def _meter_link(self) -> None:
         """Readings have a connection of their own, so that no flood of them queues ahead of a cancellation."""
@@ -227,7 +239,9 @@ class Daemon:
             finally:
                 self.meters_connected, self._lost_at = False, time.monotonic()
 
-        await stay_connected(endpoint, self.meter_topics, self._receiver(self._readings), serve, quiet=True)
+        await stay_connected(
+            endpoint, self.meter_topics, self._receiver(self._readings), serve, quiet=lambda: self.outbox is None
+        )
 
 
 def _presence(topics: Topics, state: Literal["online", "offline"]) -> Publication:

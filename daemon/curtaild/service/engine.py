@@ -55,6 +55,8 @@ class Engine:
         self.out_later: list[Publication] = []
         self.documents: dict[tuple[str, str], object] = {}  # to be committed with the next decisions
         self.away_s = 0.0
+        # Without a broker nothing is decided: nobody would hear of it, and a cancellation may be waiting there.
+        self.cut_off = False
         self.unadvanced = False  # an input has been handled, and what follows from it has not
         self._after_commit: list[Publication] = []
         self._unjournalled: list[Records] = []
@@ -69,7 +71,8 @@ class Engine:
             self.store.close()
             raise
 
-    def _load(self, config: Config, enrolment: Enrolment) -> None:
+    def _load(self, config: Config, enrolment: Enrolment) -> bool:
+        """True if an import had changed the state."""
         store = self.store
         with store.writing():
             store.put("state", "grid", state.check_grid(store, config.calendar()))
@@ -79,7 +82,7 @@ class Engine:
             self.dispatcher = state.load_dispatcher(store, config, fleet)
             self.portfolio = self.dispatcher.portfolio
             if span := store.get("state", "imported"):
-                self.dispatcher.history_imported(*span)
+                self.dispatcher.readings_changed(*span)
                 store.put("state", "imported", None)
             store.save(self.portfolio, self.dispatcher.take_changes())
             relays_on_record = store.all(RELAY)
@@ -93,6 +96,7 @@ class Engine:
         )
         self.publisher = Publisher(self.portfolio, self.topics, config.retention.status_days)
         self.chores = Chores(self.portfolio, self.store, self.publisher, config)
+        return bool(span)
 
     def _save(self, kind: str, key: str, body: object) -> None:
         self.documents[kind, key] = body
@@ -113,7 +117,8 @@ class Engine:
         if not self.external:
             self.away_s = self.wall_clock() - controls.now if controls.now else 0
             self.dispatcher.fleet_changed()
-            self._advance(int(self.wall_clock()))
+            self.portfolio.set_time(int(self.wall_clock()))
+            self.unadvanced = True
         with self.store.reading():
             self.chores.warm_up()
         self.commit(checkpoint=True)
@@ -121,13 +126,12 @@ class Engine:
     def reload(self, config: Config, enrolment: Enrolment, *, imported: bool = False) -> None:
         self.commit(checkpoint=True)
         before = self.portfolio.profiles
-        same_baselines = not imported and (config.baseline, config.meters) == (self.config.baseline, self.config.meters)
-        self._load(config, enrolment)
-        if same_baselines:
+        same_baselines = (config.baseline, config.meters) == (self.config.baseline, self.config.meters)
+        if not self._load(config, enrolment) and same_baselines:
             self.portfolio.profiles.inherit(before)
         if not imported:
             self.dispatcher.fleet_changed()
-            self._advance(self.portfolio.now)
+            self._advance(self.portfolio.now if self.external else int(self.wall_clock()))
         self.commit()
 
     def close(self) -> None:
@@ -235,6 +239,8 @@ class Engine:
     def _advance(self, now: int) -> None:
         self._apply_readings()
         self.unadvanced = False
+        if self.cut_off and not self.external:
+            return
         with self.store.reading():
             self.portfolio.set_time(now)
             self.openadr.catch_up()
@@ -292,6 +298,10 @@ class Engine:
 
     def restate(self) -> None:
         """Publish the whole desired state again, for a broker that may have lost it."""
+        self.cut_off = False
+        if not self.external:
+            self._advance(int(self.wall_clock()))
+            self.commit()
         with self.store.reading():
             urgent, rest = self.publisher.everything(self.store.commands())
         # On the external clock an echo promises that all before it is out, so nothing may wait.

@@ -101,6 +101,9 @@ async def _reload_on(hung_up: asyncio.Event, daemon: Daemon, path: Path) -> None
             await _reload(daemon, *await asyncio.to_thread(read_setup, path))
         except BadInput as error:
             log.error(f"Not reloaded, so the customers and rules in force stay: {'; '.join(error.faults[:10])}")
+        except Exception:
+            log.exception("The reload failed part-way, so the daemon stops, to be started afresh.")
+            daemon.stop()
 
 
 async def _reload(daemon: Daemon, config: Config, enrolment: Enrolment) -> None:

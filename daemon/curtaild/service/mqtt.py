@@ -183,7 +183,7 @@ async def stay_connected(
     receive: Receiver,
     serve: Callable[[Session], Awaitable[None]],
     *,
-    quiet: bool = False,
+    quiet: Callable[[], bool] = lambda: False,
 ) -> None:
     """Reconnect with back-off until `serve` returns."""
     delay_s = _FIRST_RETRY_S
@@ -198,7 +198,7 @@ async def stay_connected(
                 raise
             if asyncio.get_running_loop().time() - session.began > 3 * _LONGEST_RETRY_S:
                 delay_s = _FIRST_RETRY_S
-            (log.debug if quiet else log.warning)(
+            (log.debug if quiet() else log.warning)(
                 f"No connection to the broker at {place}: {cause(error)}. Trying again in {delay_s:g} s."
             )
         await asyncio.sleep(delay_s * random.uniform(0.8, 1))

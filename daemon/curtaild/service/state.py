@@ -4,6 +4,8 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 
+import numpy as np
+
 from curtaild.dispatch.dispatcher import Dispatcher
 from curtaild.dispatch.events import Book
 from curtaild.dispatch.fleet import Customer, Fleet
@@ -36,6 +38,7 @@ def load_dispatcher(store: Store, config: Config, fleet: Fleet) -> Dispatcher:
     calendar = config.calendar()
     check_grid(store, calendar)
     history = LoadHistory(calendar, store.archive, len(fleet), config.meters.max_gap_minutes * MINUTE)
+    history.max_kw = max(config.meters.max_kw, fleet.max_kw[np.isfinite(fleet.max_kw)].max(initial=0))
     history.points_kept_from = store.get("state", "points_kept_from", 0)
     book = Book(calendar, store.events())
     portfolio = Portfolio(fleet, config.policy(), history, book, store.experience(fleet), store.controls())
@@ -63,6 +66,6 @@ def snapshot(
         now = now or int(time.time())
         portfolio.set_time(min(now, readings_end + DAY) if at_last_reading and readings_end else now)
         if learned:
-            dispatcher.history_imported(*store.get("state", "imported", (0, 0)))
+            dispatcher.readings_changed(*store.get("state", "imported", (0, 0)))
             dispatcher.learn()
         yield dispatcher, store

@@ -9,14 +9,16 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from curtaild.dispatch.messages import Trigger
-from curtaild.estimation.calendar import DAY, MINUTE, Calendar
+from curtaild.estimation.calendar import DAY, Calendar
 from curtaild.formats.errors import quoted
 from curtaild.formats.openadr.settings import Ven
+from curtaild.formats.times import LATEST
 from curtaild.formats.wire import MOST_TARGET_KW
 
 FOREVER = 2**40
 Kind = Literal["cap", "relative", "level"]
 KINDS: tuple[Kind, ...] = ("cap", "relative", "level")  # of several signals for one time, the most exact counts
+_MOST_STEPS_A_DAY = 1440
 _AHEAD_S = 2 * DAY
 
 
@@ -61,10 +63,14 @@ class Timeline:
     group: str | None = None
 
     def __post_init__(self) -> None:
-        if self.period_s is not None and self.period_s < MINUTE:
-            raise Unsupported("intervals that repeat must last at least a minute in all")
+        if self.start >= LATEST:
+            raise ValueError("it starts after the year 2200")
+        if self.period_s is not None and len(self.steps) * DAY > _MOST_STEPS_A_DAY * self.period_s:
+            raise Unsupported(f"its intervals repeat to more than {_MOST_STEPS_A_DAY:,} values a day")
 
     def _between(self, first: int, last: int) -> Iterator[Step]:
+        if not self.steps:
+            return
         turns = (
             range((first - self.start) // self.period_s, (last - self.start) // self.period_s + 1)
             if self.period_s

@@ -48,7 +48,7 @@ class Period(_Object):
 
 class Payload(_Object):
     type: _Text
-    values: list[Any] = Field(max_length=10_000)
+    values: list[Any] = Field(min_length=1, max_length=10_000)
 
 
 class Interval(_Object):
@@ -161,7 +161,9 @@ def schedule(event: Event, settings: OpenAdr3, anchor: int, seed: str) -> Schedu
             shift_s = round((2 * draw(seed, event.id, number) - 1) * bound_s) if bound_s or not spans else shift_s
         stated = moment(own.start, settings)
         start = follows if stated is None else int(stated)
-        follows = min(start + max(duration_s(length), 0), FOREVER)
+        if duration_s(length) < 0:
+            raise ValueError(f"the duration {quoted(length)} is negative")
+        follows = min(start + duration_s(length), FOREVER)
         if follows > start:
             spans.append(Span(start + shift_s, follows + shift_s, interval))
     if not spans:

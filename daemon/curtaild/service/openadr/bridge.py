@@ -25,6 +25,7 @@ class Record:
     modified: float = 0
     anchor: int = 0  # what "now" means for it; 0 until that is settled
     finished: bool = False
+    missed: bool = False  # taken for deleted only because the VTN did not have it
     issued: dict[str, dict[str, Any]] = field(default_factory=dict)  # by window: the dispatcher's event
     reported: dict[str, int] = field(default_factory=dict)  # by report asked for: how many were made
     explained: list[str] = field(default_factory=list)
@@ -70,9 +71,9 @@ class Bridge:
         if at_once and self.portfolio.now:
             self._reconcile(record)
 
-    def delete(self, event_id: str) -> None:
+    def delete(self, event_id: str, *, missed: bool = True) -> None:
         if (record := self.records.get(event_id)) and record.body is not None:
-            self.put(replace(record, body=None))
+            self.put(replace(record, body=None, missed=missed))
 
     def hold(self) -> None:
         """Look again only when the rest of a burst of retained messages has had time to arrive."""
@@ -93,6 +94,15 @@ class Bridge:
                     self._reconcile(record)
 
     def _reconcile(self, record: Record) -> None:
+        try:
+            self._bring_into_line(record)
+        except (ValueError, OverflowError) as error:
+            # It was readable when it came, but not with the start or the settings that hold now.
+            record.finished = True
+            self.save(record)
+            self.host.refuse(self.kind, f"OpenADR event {quoted(record.id)} cannot be followed: {error}")
+
+    def _bring_into_line(self, record: Record) -> None:
         now, before = self.portfolio.now, repr((record.anchor, record.issued, record.reported, record.explained))
         record.anchor = record.anchor or now
         timeline, ignored = self.timeline(record) if record.body is not None else (None, [])

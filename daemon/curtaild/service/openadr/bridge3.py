@@ -37,39 +37,41 @@ class Bridge3(Bridge):
             self.take(notification.object, deleted=notification.deletes, aged=aged, live=not (aged or waited))
 
     def take(self, body: dict[str, Any], *, deleted: bool = False, aged: bool = False, live: bool = False) -> None:
-        """An event that cannot be read is refused, and leaves the one we have as it is."""
+        """An event that cannot be used is refused, and leaves the one we have as it is."""
         try:
-            if deleted:
-                body = {key: value for key, value in body.items() if key == "id" or "date" in key.lower()}
-            event = v3.Event.model_validate(body)
-            created = v3.moment(event.created_date_time, self.settings) or 0
-            modified = v3.moment(event.modification_date_time, self.settings) or created
-            if when := v3.schedule(event, self.settings, self.portfolio.now, self.seed):
-                v3.timeline(event, when, self.settings, None)
+            self._take(body, deleted, aged, live)
         except (ValueError, OverflowError) as error:
             words = summarised(error) if isinstance(error, ValidationError) else str(error)
             raise Refused(f"OpenADR event {quoted(body.get('id'))}: {words}") from None
 
-        known = self.records.get(event.id)
+    def _take(self, body: dict[str, Any], deleted: bool, aged: bool, live: bool) -> None:
+        now, settings = self.portfolio.now, self.settings
+        if deleted:
+            body = {key: value for key, value in body.items() if key == "id" or "date" in key.lower()}
+        event = v3.Event.model_validate(body)
+        created = v3.moment(event.created_date_time, settings) or 0
+        modified = v3.moment(event.modification_date_time, settings) or created
+        when = v3.schedule(event, settings, now, self.seed)
+        timeline, ignored = v3.timeline(event, when, settings, None) if when else (None, ["it has no intervals"])
+
+        known, body = self.records.get(event.id), event.model_dump(exclude_defaults=True)
         if known and created > known.created > 0:  # a VTN that starts afresh uses its ids again
             self.delete(known.id)
             known = None
-        if known and (known.body is None or 0 < created < known.created):
+        if known and not _supersedes(known, None if deleted else body, created, modified, aged):
             return
-        body = event.model_dump(exclude_defaults=True)
-        # Times are whole seconds, so a tie goes to the message that has just been sent.
-        if (
-            known
-            and not deleted
-            and (body == known.body or modified < known.modified or (aged and modified == known.modified))
-        ):
-            return
-        record = replace(known or Record(event.id, None, created), body=None if deleted else body, modified=modified)
-        if not known or not known.body or _timing(known.body) != _timing(body):
+        earlier = self._read(known)[1] if known and known.body else None
+        running = earlier is not None and earlier.end > now
+        unusable = ignored and not (timeline and timeline.steps) and not (deleted or v3.is_cancelled(event, settings))
+        if known and known.issued and running and unusable:
+            raise ValueError(f"the update cannot be used, so the event stays as it was: {ignored[0]}")
+
+        record = replace(
+            known or Record(event.id, None, created), body=None if deleted else body, modified=modified, missed=False
+        )
+        if not known or not known.body or _timing(known.body) != _timing(body) or not running:
             endless = when is not None and when.end - when.start > 365 * DAY
-            record.anchor = (
-                self.portfolio.now if live or endless else int(min(self.portfolio.now, modified or self.portfolio.now))
-            )
+            record.anchor = now if live or endless else int(min(now, modified or now))
         # A retained deletion may be just behind a retained creation, so neither is acted on yet.
         self.put(record, at_once=deleted or not aged)
         if aged:
@@ -83,7 +85,9 @@ class Bridge3(Bridge):
     def timeline(self, record: Record) -> tuple[Timeline | None, list[str]]:
         event, when, group = self._read(record)
         if when is None:
-            return None, []
+            asks = event.report_descriptors or not v3.is_cancelled(event, self.settings)
+            puzzling = asks and not record.issued and v3.is_ours(event, self.settings)
+            return None, ["it has no duration, so nothing is done or reported"] if puzzling else []
         timeline, ignored = v3.timeline(event, when, self.settings, group)
         if self.settings.url:
             ignored += filter(None, map(reports.unsupported, event.report_descriptors))
@@ -135,6 +139,18 @@ class Bridge3(Bridge):
     def sent(self, name: str) -> None:
         self.waiting.pop(name, None)
         self.host.save(REPORT, name, None)
+
+
+def _supersedes(known: Record, body: dict[str, Any] | None, created: float, modified: float, aged: bool) -> bool:
+    """Whether a copy (None: a deletion) is newer than what we know."""
+    if 0 < created < known.created:
+        return False
+    if body is None:
+        return known.body is not None or known.missed
+    if known.body is None:
+        return not aged and (known.missed or modified > known.modified > 0)
+    # Times are whole seconds, so a tie goes to the message that has just been sent.
+    return body != known.body and (modified > known.modified or (modified == known.modified and not aged))
 
 
 def _timing(body: dict[str, Any]) -> object:

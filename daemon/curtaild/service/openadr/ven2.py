@@ -39,6 +39,13 @@ class _Client(OpenADRClient):  # type: ignore[misc]
             timeout=aiohttp.ClientTimeout(total=30, sock_read=15),
         )
 
+    async def _perform_request(self, service: str, message: str) -> _Reply | None:
+        """The library takes a failure for an empty answer, and an opt-in would then never be sent again."""
+        reply: _Reply | None = await super()._perform_request(service, message)
+        if reply is not None and reply[0] is None:
+            _good(reply)
+        return reply
+
     async def poll(self) -> _Reply:
         kind, content = _good(await super().poll())
         if kind != "oadrDistributeEvent":

@@ -58,7 +58,10 @@ class Vtn:
                     "client_secret": self._secret,
                 }
                 form |= {"scope": self.settings.scope} if self.settings.scope else {}
-                granted = await self._send("POST", await self._token_url(), data=form)
+                try:
+                    granted = await self._send("POST", await self._token_url(), data=form)
+                except VtnError as error:  # its status says nothing about the request that wanted the token
+                    raise VtnError(f"no token was granted: {error}") from None
                 if not isinstance(granted, dict) or not isinstance(granted.get("access_token"), str):
                     raise VtnError("the token server gave no access_token")
                 life_s = granted.get("expires_in")
