@@ -271,3 +271,11 @@ def test_an_event_that_was_put_off_delivers_nothing_meanwhile():
     yard.load_kw[:] = 150
     yard.run(240)
     assert yard.status().delivered_kwh == before_kwh
+
+
+def test_a_fleet_whose_noise_dwarfs_its_response_is_still_called():
+    yard = Yard(MANY)
+    edges = np.arange(yard.time(-7 * 1440), yard.time(0) + 1, 900)
+    yard.feed(edges, np.random.default_rng(1).normal(5000, 500, (len(edges) - 1, 20)))
+    yard.trigger()
+    assert sum(command.expected_kw for command in yard.curtailed().values()) > 40

@@ -68,7 +68,7 @@ def test_what_is_sent_while_the_daemon_is_down_or_dying_arrives(site):
     time.sleep(0.1)
     site.kill()
     site.probe.send("dr/events", {"id": "queued", "end": from_now(600), "target_kw": 50})
-    site.start().wait(site.probe.curtailed)
+    site.start().wait(lambda: site.probe.status("queued"))
     site.wait(lambda: len(site.exported()) == 3000)
     assert sorted(site.exported().values()) == list(range(1, 3001))
 

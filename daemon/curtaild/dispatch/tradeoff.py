@@ -23,6 +23,7 @@ _SHARED_ERROR = 0.08  # of each load's standard deviation, the share that does n
 _CAUSED_WEIGHT = 0.8  # of the reduction really caused, beside the settled one
 _CAUSED_SLACK = 0.3  # as a share of the target: within this, that pull is gentle
 _CAUSED_CAUTION = 0.015
+_LEAST_CAUSED = 0.5  # of the target
 
 _CALL = 0.051  # a new customer costs this share of the size of one that is needed,
 _FEW = 2.3  # and half that where only this many are needed, since each then matters more
@@ -43,12 +44,23 @@ def step_weights(edges: Ints, interval_s: int) -> Floats:
 
 def replan(view: Situation, aim_kw: Floats, running: Ints, leaving: Bools) -> Ints:
     """Each customer's option from now on. Those `leaving` are off in `running`, and stay so."""
+    plan = _solve(view, aim_kw, running, leaving, mind_noise=True)
+    # Where loads are so noisy that any call would blur the settlement, the grid still needs its reduction.
+    shed_kw = np.nan_to_num(view.forecast.shed_kw[:, min(1, len(aim_kw) - 1)])
+    caused_kw = shed_kw[plan, np.arange(len(plan))]
+    spare_kw = (shed_kw.max(0) - caused_kw)[(plan == OFF) & view.callable()].sum()
+    if caused_kw.sum() < _LEAST_CAUSED * aim_kw[:2].min() and spare_kw > 0:
+        return _solve(view, aim_kw, running, leaving, mind_noise=False)
+    return plan
+
+
+def _solve(view: Situation, aim_kw: Floats, running: Ints, leaving: Bools, *, mind_noise: bool) -> Ints:
     forecast, policy, traits = view.forecast, view.portfolio.policy, view.outlook.traits
     edges, interval_s = view.edges, view.portfolio.calendar.interval_s
     weights = step_weights(edges, interval_s)
     unknown = np.where(edges[:-1] - edges[0] < 2 * interval_s, 1, _KNOWN_LATER).astype(np.float32)[:, None]
     load_kw2 = (1 - _UNCORRECTED) * forecast.fresh_variance_kw2 + _UNCORRECTED * forecast.load_variance_kw2
-    step_kw2 = _CAUTION * (unknown * forecast.response_variance_kw2 + load_kw2)
+    step_kw2 = _CAUTION * (unknown * forecast.response_variance_kw2 + load_kw2 * mind_noise)
     middles = (edges[1:] + edges[:-1]) / 2
     lasting = np.exp(
         _TOPPED_UP_LATER * (traits.fade_per_hour + traits.drop_out_per_hour) * (middles[0] - middles) / HOUR
@@ -57,7 +69,7 @@ def replan(view: Situation, aim_kw: Floats, running: Ints, leaving: Bools) -> In
     # One more column holds what the commands really cause, so that a baseline's error is not bought as a reduction.
     overall = ((weights + np.diff(edges) / (edges[-1] - edges[0])) / 2).astype(np.float32)[None]
     caused_kw, whole_kw = view.credited(overall @ forecast.shed_kw), float(overall[0] @ aim_kw)
-    caused_kw2 = _CAUSED_CAUTION * overall @ (forecast.response_variance_kw2 + forecast.load_variance_kw2)
+    caused_kw2 = _CAUSED_CAUTION * overall @ (forecast.response_variance_kw2 + forecast.load_variance_kw2 * mind_noise)
     kw = np.concatenate([view.settled_kw, caused_kw], 1)
     kw2 = view.credited(np.concatenate([step_kw2, caused_kw2], 1))
 
@@ -68,7 +80,7 @@ def replan(view: Situation, aim_kw: Floats, running: Ints, leaving: Bools) -> In
     offered[running != OFF, running[running != OFF]] = True
     vectors = np.where(offered.T[:, None], kw[:-1] - kw[-1], np.nan).transpose(2, 0, 1)
     cost_kw = _costs(view, caused_kw[:-1, 0].T * offered, whole_kw, running)
-    cost_kw += _SHARED_ERROR * view.credited(overall @ np.sqrt(forecast.load_variance_kw2))[:, 0].T
+    cost_kw += mind_noise * _SHARED_ERROR * view.credited(overall @ np.sqrt(forecast.load_variance_kw2))[:, 0].T
     terms = Tradeoff(np.append(weights, _CAUSED_WEIGHT), (kw2 - kw2[-1]).transpose(2, 0, 1), fixed_kw2, cost_kw)
     return choose(vectors, remaining_kw, running, ~view.locked, policy.method, terms, refine=policy.refine)
 
