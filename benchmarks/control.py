@@ -103,7 +103,8 @@ def firm_capacity(seeds):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=10)
-    seeds = parser.parse_args().seeds
-    firm_capacity(seeds)
-    meters(seeds)
+    parser.add_argument("--seeds", type=int, default=7)
+    parser.add_argument("parts", nargs="+", choices=["meters", "capacity"])
+    arguments = parser.parse_args()
+    for part in arguments.parts:
+        {"meters": meters, "capacity": firm_capacity}[part](arguments.seeds)

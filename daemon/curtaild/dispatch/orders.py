@@ -1,16 +1,23 @@
-"""Open and close spells, and write the command that goes with each change."""
+"""Open and close spells, write the command that goes with each change, and note why."""
 
 import numpy as np
 
 from curtaild.arrays import Floats, Ints
 from curtaild.dispatch.events import SPELL, Event
-from curtaild.dispatch.messages import Changes, Command
+from curtaild.dispatch.messages import Changes, Command, Decision
 from curtaild.dispatch.portfolio import Portfolio
 
 
 class Orders:
     def __init__(self, portfolio: Portfolio, seq: Ints, changes: Changes) -> None:
         self.portfolio, self.seq, self.changes = portfolio, seq, changes
+
+    def note(self, event: Event | None, kind: str, reason: str, **figures: float) -> None:
+        rounded = {name: round(value, 3) for name, value in figures.items()}
+        self.changes.decisions.append(Decision(self.portfolio.now, event.id if event else None, kind, reason, rounded))
+        if event:
+            event.stale = True
+            self.changes.events[event.id] = None
 
     def _next_seq(self, customers: Ints) -> list[int]:
         self.seq[customers] = np.maximum(self.seq[customers], self.portfolio.controls.seq_floor) + 1

@@ -6,7 +6,8 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 from urllib.parse import quote
 
-from curtaild.dispatch.dispatcher import MOST_OPEN_EVENTS, Dispatcher
+from curtaild.dispatch.dispatcher import Dispatcher
+from curtaild.dispatch.inputs import MOST_OPEN_EVENTS
 from curtaild.dispatch.messages import Cancel, Refused, Trigger
 from curtaild.formats.errors import quoted
 from curtaild.formats.openadr.timeline import Timeline
