@@ -144,6 +144,12 @@ def test_fast_meters_correct_within_minutes_and_noise_is_not_chased():
     assert 0.95 * 200 < shed_kw[-1] < 1.1 * 200
 
 
+def test_fast_meters_do_not_mistake_a_slow_start_for_a_weak_response():
+    yard = Yard(SAME, behaviour=Behaviour(1, 0, 0, 0, 0, 0, 0, 0, ramp_minutes=3))
+    yard.trigger(kw=100)
+    assert yard.run(29, step=1).sum(1).max() < 145
+
+
 def test_capacity_follows_the_load_and_the_rules():
     yard = Yard({"day": Customer({"all": 50.0}, Rules(available_from_s=8 * HOUR, available_to_s=14 * HOUR))} | SAME)
 

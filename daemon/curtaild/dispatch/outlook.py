@@ -43,7 +43,8 @@ class Outlook:
         self.seen = ~np.isnan(deviation_kw)
         # Some answer at once and some after minutes, so a fast meter proves nothing just after a command.
         brevity = np.sqrt(evidence.portfolio.calendar.interval_s / np.diff(edges)).astype(np.float32)[:, None]
-        reacting = (brevity > 1) & ~evidence.coarse[called] & self.calls.just_told(edges)
+        reacting = (brevity > 1) & self.calls.just_told(edges)
+        reacting[evidence.last_interval, evidence.coarse[called]] = False
         self.seen[:, called] &= ~reacting
 
         share_kw, unsettled_kw = self.calls.shape(traits, edges)
