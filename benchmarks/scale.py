@@ -177,10 +177,11 @@ def dispatch(site, fleet, figures):
     event = {"id": "big", "end": from_now(4 * 3600), "target_kw": fleet.target_for(called * 3 // 2), "revision": 0}
     names = ("trigger to first command, s", "to the last, s", "commands")
     figures.update(zip(names, timed(event), strict=True))
-    settle_down(site)
-    figures["one re-selection, to its first command, s"] = timed(
-        event | {"target_kw": 1.1 * event["target_kw"], "revision": 1}
-    )[0]
+    seconds = []
+    for revision in (1, 2, 3):
+        settle_down(site)
+        seconds.append(timed(event | {"target_kw": (1 + 0.1 * revision) * event["target_kw"], "revision": revision})[0])
+    figures["one re-selection, to its first command, s (median of 3)"] = np.median(seconds)
     figures["peak memory, MB"] = memory_mb(site)
     site.kill()
     began = time.perf_counter()

@@ -16,6 +16,7 @@ from curtaild.dispatch.portfolio import Portfolio
 from curtaild.estimation.history import BLOCK
 
 _Z_90 = NormalDist().inv_cdf(0.9)
+_WEATHER = 0.4  # of each load's standard deviation, the share taken to be common to all
 _STEPS = 8
 _AT_ONCE = 5 * BLOCK  # customers
 
@@ -46,7 +47,7 @@ def capacity_in_steps(
     access, traits = rules.access(portfolio, event, foresee=True), portfolio.experience.fleet.traits
     available = np.flatnonzero((access.bar == OFF) | (access.option != OFF))
     edges = np.unique(np.linspace(max(start, portfolio.now), end, _STEPS + 1).astype(int))
-    expected_kw = own_kw2 = 0.0
+    expected_kw = own_kw2 = shared_kw = 0.0
     yield Capacity(start, end, 0, 0, 0)
     for first in range(0, len(available) if len(edges) > 1 else 0, _AT_ONCE):
         customers = available[first : first + _AT_ONCE]
@@ -57,8 +58,9 @@ def capacity_in_steps(
         expected_kw += float(shed_kw[deepest].clip(0).sum(dtype=float))
         variance_kw2 = (forecast.response_variance_kw2 + forecast.load_variance_kw2)[:-1].mean(1)
         own_kw2 += float(np.nansum(variance_kw2[deepest], dtype=float))
+        shared_kw += _WEATHER * float(np.nansum(np.sqrt(forecast.load_variance_kw2[:-1].mean(1)[deepest]), dtype=float))
         day_variance = outlook.day.variance / outlook.day.mean**2
-        # The day's factor moves everyone together, so it does not average out. The total is taken as log-normal.
-        spread = float(np.sqrt(np.log1p(day_variance + own_kw2 / max(expected_kw, 1e-9) ** 2)))
+        # The day's factor and the weather move everyone together. The total is taken as log-normal.
+        spread = float(np.sqrt(np.log1p(day_variance + (own_kw2 + shared_kw**2) / max(expected_kw, 1e-9) ** 2)))
         firm_kw = expected_kw * float(np.exp(-_Z_90 * spread - spread**2 / 2))
         yield Capacity(start, end, expected_kw, firm_kw, first + len(customers))
