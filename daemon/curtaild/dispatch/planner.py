@@ -14,7 +14,7 @@ from curtaild.estimation.calendar import HOUR
 
 _SETTLING_DEADBAND = 0.04  # for an interval after each change, so that fast meters cause no stream of small ones
 _SHORTFALL = 0.02  # of the target,
-_SHORTFALL_WITH_SPARE = 0.06  # or this while more could be called: a smaller miss is only the grain of the fleet
+_SHORTFALL_WITH_SPARE = 0.15  # or this while more could be called: a smaller miss is only the grain of the fleet
 _FORGIVEN = 0.02  # of the event's energy: a smaller debt is not worth the tracking that it would cost
 _FAILING = 0.3  # the chance of answering, below which a customer is named
 
