@@ -69,7 +69,7 @@ async def utility(site):
 async def test_an_event_is_opted_into_modified_and_cancelled(utility):
     event = utility.add("e")
     await utility.until(lambda: utility.replies == {"e": "optIn"} and utility.site.probe.curtailed())
-    assert utility.status("e")["target_kw"] == 40
+    await utility.until(lambda: utility.status("e").get("target_kw") == 40)
     event.event_signals[0].intervals[0].signal_payload = 2
     event.event_descriptor.modification_number += 1
     utility.server.events_updated["ven-1"] = True

@@ -168,7 +168,9 @@ def test_the_daemon_and_listen_read_a_source_side_by_side(site):
     site.configure('[[sources]]\npreset = "esphome"', clock="system")
     site.start()
     with subprocess.Popen(
-        [*CURTAILD, "listen", "--config", site.config, "--count", "3"], stdout=subprocess.PIPE, text=True
+        [*CURTAILD, "listen", "--config", site.config, "--count", "3", "--seconds", "20"],
+        stdout=subprocess.PIPE,
+        text=True,
     ) as listen:
         assert "Listening" in listen.stdout.readline()
         for device, payload in (("c1", b"2500"), ("c1", b"nan"), ("\u00e9", b"1")):

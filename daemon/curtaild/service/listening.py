@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
-from paho.mqtt.client import MQTTMessage
+from paho.mqtt.client import MQTTMessage, topic_matches_sub
 
 from curtaild.dispatch.fleet import Fleet
 from curtaild.dispatch.messages import Refused
@@ -63,6 +63,9 @@ class Listener:
         def receive(session: Session, message: MQTTMessage) -> None:
             nonlocal heard
             session.acknowledge([message.mid] if message.qos else [])
+            # The embedded broker hands a new client what is retained under other clients' subscriptions.
+            if not any(topic_matches_sub(topic, message.topic) for topic in topics):
+                return
             if not done.is_set():
                 for line in self.explain(message.topic, bytes(message.payload), message.retain, time.time()):
                     show(f"{message.topic}  {line}")
