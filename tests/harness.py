@@ -260,6 +260,14 @@ class Site:
             shed_kw = claims[curtailed[name]["strategy"]] if name in curtailed and name not in failing else 0
             self.probe.send(f"dr/meters/{name}", {"time": at(until), "seconds": 900, "kw": LOAD_KW - shed_kw})
 
+    def run_half_an_hour(self, **event):
+        """Start with history, and play the first 30 minutes of an event."""
+        self.import_history()
+        self.start().tick(0)
+        self.trigger(**event)
+        self.tick(0)
+        self.play(30)
+
     def play(self, until, failing=()):
         for minute in range(self.minute + 15, until + 1, 15):
             self.meter(minute, failing)

@@ -25,11 +25,7 @@ pytestmark = pytest.mark.usefixtures("mosquitto")
 
 
 def running_event(site):
-    site.import_history()
-    site.start().tick(0)
-    site.trigger(end=180)
-    site.tick(0)
-    site.play(30)
+    site.run_half_an_hour(end=180)
     return site.probe.commands()
 
 

@@ -136,11 +136,7 @@ def test_registers_for_import_and_export(offline):
 
 
 def test_a_stated_spike_is_counted_and_becomes_no_reduction(site):
-    site.import_history()
-    site.start().tick(0)
-    site.trigger(target_kw=1000)
-    site.tick(0)
-    site.play(30)
+    site.run_half_an_hour(target_kw=1000)
     site.meter(45)
     site.probe.send("dr/meters/c6", {"time": at(45), "seconds": 900, "kw": -32000})
     site.tick(45)
