@@ -19,7 +19,7 @@ lint: .venv/.dev
 	$(BIN)/lint-imports
 
 docs: .venv/.dev  ## the JSON Schemas and the configuration reference
-	$(BIN)/python tests/generated_docs.py
+	$(BIN)/python -m tests.generated_docs
 
 bench: .venv/.dev  ## only installs what benchmarks/ needs; docs/benchmarks.md has the commands
 	$(PIP) -e '.[bench]'

@@ -1,4 +1,4 @@
-"""Import this first: it fixes numpy's thread count, and lends the tests' broker and daemon harness."""
+"""Import this first: it fixes numpy's thread count, and makes `harness` importable."""
 
 import os
 import sys
@@ -6,7 +6,7 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 ROOT = Path(__file__).parent.parent
-sys.path.append(str(ROOT / "tests"))
+sys.path.append(str(ROOT))
 
 
 def table(header, rows):

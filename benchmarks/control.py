@@ -6,11 +6,11 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 import common
+from curtaild.calendar import DAY, HOUR, MINUTE, Calendar
 from curtaild.dispatch.capacity import capacity
-from curtaild.dispatch.fleet import Customer, Fleet
-from curtaild.dispatch.messages import Trigger
 from curtaild.dispatch.portfolio import Policy
-from curtaild.estimation.calendar import DAY, HOUR, MINUTE, Calendar
+from curtaild.programme.fleet import Customer, Fleet
+from curtaild.programme.messages import Trigger
 from curtaild.simulation.backtest import plan_season
 from curtaild.simulation.campus import START
 from curtaild.simulation.customers import DEPTHS, Behaviour, SimulatedCustomers

@@ -18,13 +18,14 @@ import aiomqtt
 import numpy as np
 
 import common
-from curtaild.estimation.calendar import DAY
-from curtaild.estimation.history import BLOCK, Tiles
-from curtaild.formats.config_file import load_config
-from curtaild.service.store.records import Store
+from curtaild.calendar import DAY
+from curtaild.config.file import load_config
+from curtaild.metering.history import BLOCK, Tiles
 from curtaild.simulation.loads import Buildings
-from harness import Broker, Probe, Site, at, from_now
-from yard import T0
+from curtaild.store.records import Store
+from harness.broker import Broker, Probe
+from harness.site import Site
+from harness.timing import T0, at, from_now
 
 BROKER = "allow_anonymous true\nmax_queued_messages 2000000\nmax_inflight_messages {}"
 SINGLES, BATCH = 30_000, 1000

@@ -5,7 +5,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import pytest
 from hypothesis import HealthCheck, settings
 
-from harness import MOSQUITTO, Broker, Site
+from harness.broker import MOSQUITTO, Broker
+from harness.site import Site
 
 settings.register_profile(
     "quick", max_examples=60, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)

@@ -5,16 +5,16 @@ from pathlib import Path
 
 from pydantic import TypeAdapter
 
-from curtaild.formats import outgoing, wire
-from curtaild.formats.config import Config
+from curtaild.config.model import Config
+from curtaild.mqtt import incoming, outgoing
 
 DOCS = Path(__file__).parent.parent / "docs"
 SCHEMAS = {
-    "reading": wire.Reading,
-    "batch": list[wire.BatchReading],
-    "event": wire.EventMessage,
-    "reply": wire.ReplyMessage,
-    "clock": wire.Tick,
+    "reading": incoming.Reading,
+    "batch": list[incoming.BatchReading],
+    "event": incoming.EventMessage,
+    "reply": incoming.ReplyMessage,
+    "clock": incoming.Tick,
     "command": outgoing.CommandPayload,
     "event-status": outgoing.StatusPayload,
     "capacity": outgoing.CapacityPayload,

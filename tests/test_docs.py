@@ -5,9 +5,9 @@ import re
 import numpy as np
 import pytest
 
-from curtaild.formats.config_file import load_config
-from generated_docs import DOCS, generated
-from harness import ROOT
+from curtaild.config.file import load_config
+from harness.site import ROOT
+from tests.generated_docs import DOCS, generated
 
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 

@@ -12,9 +12,11 @@ import tempfile
 from contextlib import closing
 from pathlib import Path
 
-from curtaild.service.broker import free_port
-from harness import LOAD_KW, Broker, Site, at
-from vtn import event, notification
+from curtaild.mqtt.embedded import free_port
+from harness.broker import Broker
+from harness.site import LOAD_KW, Site
+from harness.timing import at
+from tests.triggers.vtn import event, notification
 
 DAY = 1440  # minutes
 STOPPED_AT = DAY + 30

@@ -18,8 +18,10 @@ import typer.main
 
 import curtaild
 from curtaild.cli.app import app
-from curtaild.service.broker import free_port
-from harness import ROOT, Broker, Site, at, cli
+from curtaild.mqtt.embedded import free_port
+from harness.broker import Broker
+from harness.site import ROOT, Site, cli
+from harness.timing import at
 
 RELEASED = Path(__file__).with_name("surface.txt")
 CUSTOMER_COLUMNS = {

@@ -7,9 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from harness import Probe, at
+from harness.broker import Probe
+from harness.timing import at
 from tests.release.stored_state import DAY, STOPPED_AT, TABLES, enrol, said_by
-from vtn import Vtn, event
+from tests.triggers.vtn import Vtn, event
 
 FORMATS = sorted(Path(__file__).parent.glob("format-*"))
 # Sentences may be reworded. Figures, times, names and states may not change.

@@ -7,7 +7,7 @@ import typer
 
 from curtaild import __version__
 from curtaild.cli import data, demo, forecasts, operating, planning, reporting, service
-from curtaild.formats.errors import BadConfig, BadInput, printable
+from curtaild.parsing.errors import BadConfig, BadInput, printable
 
 EX_DATAERR, EX_UNAVAILABLE, EX_IOERR, EX_TEMPFAIL, EX_CONFIG = 65, 69, 74, 75, 78
 
@@ -61,8 +61,8 @@ app.add_typer(exports, name="export", rich_help_panel="Data")
 
 def exit_code(error: Exception) -> int | None:
     """None for a fault of our own."""
-    from curtaild.dispatch.messages import Refused
-    from curtaild.service.store.database import StateInUse, StoreError
+    from curtaild.programme.messages import Refused
+    from curtaild.store.database import StateInUse, StoreError
 
     codes = {
         BadConfig: EX_CONFIG,

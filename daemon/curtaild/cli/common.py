@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from curtaild.formats.errors import printable
+from curtaild.parsing.errors import printable
 
 if TYPE_CHECKING:
-    from curtaild.formats.tables import Progress
+    from curtaild.files.tables import Progress
 
 ConfigPath = Annotated[
     Path, typer.Option("--config", "-c", envvar="CURTAILD_CONFIG", metavar="FILE", help="The configuration.")

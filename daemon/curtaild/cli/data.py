@@ -10,13 +10,13 @@ import typer
 
 from curtaild.cli import common
 from curtaild.cli.common import DEFAULT_CONFIG, ConfigPath, print_pairs, warn
-from curtaild.formats.errors import BadInput
+from curtaild.parsing.errors import BadInput
 
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Show what was understood, and store nothing.")]
 
 
 def file_zone(name: str | None) -> ZoneInfo | None:
-    from curtaild.formats.settings import valid_zone
+    from curtaild.parsing.settings import valid_zone
 
     try:
         return ZoneInfo(valid_zone(name)) if name else None
@@ -50,11 +50,11 @@ def import_readings(
     The clean form is `customer,timestamp,kw`, stamped at each interval's start. A repeated import
     changes nothing, and a failed one stores nothing.
     """
-    from curtaild.formats.config_file import load_config
-    from curtaild.formats.customers import read_customers
-    from curtaild.formats.meter_files.metered import ImportOptions
-    from curtaild.formats.meter_files.reader import read_meter_file
-    from curtaild.formats.tables import Dialect
+    from curtaild.config.file import load_config
+    from curtaild.files.customers import read_customers
+    from curtaild.files.meters.metered import ImportOptions
+    from curtaild.files.meters.reader import read_meter_file
+    from curtaild.files.tables import Dialect
     from curtaild.service import transfer
 
     settings = load_config(config)
@@ -79,10 +79,10 @@ def import_events(
     sheet: common.Sheet = None,
 ) -> None:
     """Load past participation, so that baselines leave those days out and estimates learn from them."""
-    from curtaild.formats.config_file import load_config
-    from curtaild.formats.customers import read_customers
-    from curtaild.formats.past_events import read_past_events
-    from curtaild.formats.tables import Dialect
+    from curtaild.config.file import load_config
+    from curtaild.files.customers import read_customers
+    from curtaild.files.past_events import read_past_events
+    from curtaild.files.tables import Dialect
     from curtaild.service import transfer
 
     settings = load_config(config)
@@ -107,7 +107,7 @@ def import_events(
 
 def export_readings(config: ConfigPath = DEFAULT_CONFIG) -> None:
     """Print every stored interval as `customer,timestamp,kw`."""
-    from curtaild.formats.config_file import load_config
+    from curtaild.config.file import load_config
     from curtaild.service import transfer
 
     if isinstance(sys.stdout, io.TextIOWrapper):

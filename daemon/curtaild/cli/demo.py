@@ -23,8 +23,8 @@ def demo(
     import asyncio
 
     from curtaild.cli.demo_view import DemoView
-    from curtaild.formats.config import Log
-    from curtaild.service import log
+    from curtaild.config.model import Log
+    from curtaild.log import log
     from curtaild.simulation.demo import Scene, run_demo
 
     log.configure(Log(level="error"))

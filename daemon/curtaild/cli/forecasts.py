@@ -7,13 +7,13 @@ import typer
 
 from curtaild.cli import common
 from curtaild.cli.common import DEFAULT_CONFIG, AsJson, ConfigPath, print_json, print_pairs, print_table
-from curtaild.formats.errors import BadInput
+from curtaild.parsing.errors import BadInput
 
 Hours = Annotated[str, typer.Option(metavar="FROM-TO", help="The events' hours, by the local clock.")]
 
 
 def _hours_s(text: str) -> tuple[int, int]:
-    from curtaild.formats.rule_settings import hours_of
+    from curtaild.files.rule_settings import hours_of
 
     try:
         return hours_of(text)
@@ -30,11 +30,11 @@ def capacity(
     as_json: AsJson = False,
 ) -> None:
     """How many kW the fleet can offer for a coming window: expected, and at 90% confidence."""
+    from curtaild.config.file import load_config
     from curtaild.dispatch.status import counted, kw
-    from curtaild.formats import typed
-    from curtaild.formats.config_file import load_config
+    from curtaild.parsing import typed
     from curtaild.service import state
-    from curtaild.service.views import common as views
+    from curtaild.web.views import common as views
 
     settings = load_config(config)
     with state.snapshot(settings, learned=True) as (dispatcher, _):
@@ -61,10 +61,10 @@ def baselines(
     as_json: AsJson = False,
 ) -> None:
     """Each customer's baseline error (RRMSE) and bias, on recent days with no call."""
-    from curtaild.dispatch.accuracy import baseline_accuracy
-    from curtaild.formats.config_file import load_config
-    from curtaild.formats.numbers import figure
+    from curtaild.config.file import load_config
+    from curtaild.parsing.numbers import figure
     from curtaild.service import state
+    from curtaild.settlement.accuracy import baseline_accuracy
 
     with state.snapshot(load_config(config), at_last_reading=True) as (dispatcher, _):
         fleet = dispatcher.portfolio.fleet
@@ -113,14 +113,14 @@ def backtest(
     import numpy as np
 
     from curtaild.cli.data import file_zone
+    from curtaild.config.file import load_config
+    from curtaild.config.model import Config
     from curtaild.dispatch.status import counted, kw
-    from curtaild.formats import typed
-    from curtaild.formats.config import Config
-    from curtaild.formats.config_file import load_config
-    from curtaild.formats.customers import read_customers
-    from curtaild.formats.meter_files.metered import ImportOptions
-    from curtaild.formats.meter_files.reader import read_meter_file
-    from curtaild.formats.tables import Dialect
+    from curtaild.files.customers import read_customers
+    from curtaild.files.meters.metered import ImportOptions
+    from curtaild.files.meters.reader import read_meter_file
+    from curtaild.files.tables import Dialect
+    from curtaild.parsing import typed
     from curtaild.service import transfer
     from curtaild.simulation import backtest as seasons
     from curtaild.simulation.customers import Behaviour

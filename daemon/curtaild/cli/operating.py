@@ -9,8 +9,8 @@ import typer
 
 from curtaild.cli import common
 from curtaild.cli.common import DEFAULT_CONFIG, AsJson, ConfigPath, print_json, print_pairs, print_table, when
-from curtaild.formats.errors import BadInput, printable
-from curtaild.service.control_socket import NotRunning, ask
+from curtaild.parsing.errors import BadInput, printable
+from curtaild.web.control_socket import NotRunning, ask
 
 Yes = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first. Without a terminal, nothing is asked.")]
 CustomerId = Annotated[str, typer.Argument(help="The customer's id.")]
@@ -18,7 +18,7 @@ _MODES = {"running": "dispatching", "paused": "paused; commands in force stay", 
 
 
 def _state_dir(config: Path) -> Path:
-    from curtaild.formats.config_file import load_config
+    from curtaild.config.file import load_config
 
     return load_config(config).state_dir
 
@@ -40,9 +40,9 @@ def status(config: ConfigPath = DEFAULT_CONFIG, as_json: AsJson = False) -> None
     try:
         view = ask(_state_dir(config), "GET", "/api/status")
     except NotRunning:
-        from curtaild.formats.config_file import load_config
+        from curtaild.config.file import load_config
         from curtaild.service import state
-        from curtaild.service.views import events
+        from curtaild.web.views import events
 
         with state.snapshot(load_config(config)) as (dispatcher, store):
             view = events.overview(dispatcher.portfolio, store) | {"daemon": None, "capacity": None}
@@ -185,10 +185,10 @@ def explain(
     try:
         view = ask(_state_dir(config), "GET", f"/api/customers/{quote(customer, safe='')}", event=event or "")
     except NotRunning:
-        from curtaild.formats.config_file import load_config
+        from curtaild.config.file import load_config
         from curtaild.service import state
-        from curtaild.service.views import customers
-        from curtaild.service.views.common import find_customer
+        from curtaild.web.views import customers
+        from curtaild.web.views.common import find_customer
 
         with state.snapshot(load_config(config), learned=True) as (dispatcher, store):
             own = dispatcher.portfolio

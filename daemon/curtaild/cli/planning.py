@@ -8,7 +8,7 @@ import typer
 
 from curtaild.cli import common
 from curtaild.cli.common import AsJson, print_json, print_pairs, print_table, warn
-from curtaild.formats.errors import BadInput, quoted
+from curtaild.parsing.errors import BadInput, quoted
 
 _PAPER = "The paper's change-making"
 
@@ -66,10 +66,10 @@ def plan(
     """Select the fewest customers whose reductions hold a target, from a file of curtailment vectors."""
     import numpy as np
 
-    from curtaild.formats.config import Selection
-    from curtaild.formats.config_file import load_config
-    from curtaild.formats.tables import Dialect
-    from curtaild.formats.vectors import read_vectors
+    from curtaild.config.file import load_config
+    from curtaild.config.model import Selection
+    from curtaild.files.tables import Dialect
+    from curtaild.files.vectors import read_vectors
     from curtaild.selection.plan import select
 
     if (target_kw is None) == (target_kwh is None):

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from curtaild.cli.common import DEFAULT_CONFIG, AsJson, ConfigPath, print_json, print_pairs, print_table, when
-from curtaild.formats.errors import printable
+from curtaild.parsing.errors import printable
 
 Form = Literal["table", "json", "csv", "html"]
 
@@ -23,12 +23,12 @@ def report(
     """Settle one event, run or imported, on the readings stored by now."""
     from contextlib import ExitStack, redirect_stdout
 
-    from curtaild.formats.config_file import load_config
-    from curtaild.formats.report import content
-    from curtaild.formats.report.page import as_html
-    from curtaild.formats.report.sheet import as_csv
+    from curtaild.config.file import load_config
+    from curtaild.reports import content
+    from curtaild.reports.page import as_html
+    from curtaild.reports.sheet import as_csv
     from curtaild.service import state
-    from curtaild.service.views.common import find_event
+    from curtaild.web.views.common import find_event
 
     with state.snapshot(load_config(config)) as (dispatcher, _):
         portfolio = dispatcher.portfolio
@@ -47,7 +47,7 @@ def report(
 
 
 def _print_tables(result: dict[str, Any]) -> None:
-    from curtaild.formats.report.content import adjustment_of, headline
+    from curtaild.reports.content import adjustment_of, headline
 
     span = f"{when(result['start'])} to {when(result['end'])} ({result['timezone']})"
     print(f"{printable(result['event'])}: {result['state']}, {span}, as of {when(result['as_of'])}\n")

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from curtaild.cli.common import DEFAULT_CONFIG, ConfigPath, warn
-from curtaild.formats.errors import BadInput, printable
+from curtaild.parsing.errors import BadInput, printable
 
 
 def run(config: ConfigPath = DEFAULT_CONFIG) -> None:
@@ -23,8 +23,9 @@ def run(config: ConfigPath = DEFAULT_CONFIG) -> None:
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
 
-    from curtaild.service import log, main
-    from curtaild.service.store.database import StoreError
+    from curtaild.log import log
+    from curtaild.service import main
+    from curtaild.store.database import StoreError
 
     settings, enrolment = main.read_setup(config)
     log.configure(settings.log)
@@ -38,8 +39,8 @@ def run(config: ConfigPath = DEFAULT_CONFIG) -> None:
 
 def check(config: ConfigPath = DEFAULT_CONFIG) -> None:
     """Validate the configuration and the customers file, naming every fault with its place."""
+    from curtaild.config.checks import check_setup
     from curtaild.dispatch.status import counted
-    from curtaild.service.checks import check_setup
 
     enrolment, warnings = check_setup(config)
     warn(warnings)
@@ -59,10 +60,11 @@ def listen(
     """Show what each arriving meter message is read as, or why it is not. Stores nothing."""
     import asyncio
 
-    from curtaild.formats.config import Log
-    from curtaild.formats.settings import valid_filter
-    from curtaild.service import log, main
-    from curtaild.service.listening import Listener
+    from curtaild.config.model import Log
+    from curtaild.devices.listening import Listener
+    from curtaild.log import log
+    from curtaild.parsing.settings import valid_filter
+    from curtaild.service import main
 
     try:
         extra = [valid_filter(each) for each in topic or ()]
@@ -78,8 +80,8 @@ def backup(
     config: ConfigPath = DEFAULT_CONFIG,
 ) -> None:
     """Copy the state into one verified file, even while the daemon runs."""
-    from curtaild.formats.config_file import load_config
-    from curtaild.service.store import database
+    from curtaild.config.file import load_config
+    from curtaild.store import database
 
     target = file / database.FILE_NAME if file.is_dir() else file
     database.copy(load_config(config).state_dir / database.FILE_NAME, target)
@@ -90,8 +92,8 @@ def restore(
     file: Annotated[Path, typer.Argument(help="A file that `backup` made.")], config: ConfigPath = DEFAULT_CONFIG
 ) -> None:
     """Put a backup in place. Stop the daemon, and move the old state aside, first."""
-    from curtaild.formats.config_file import load_config
-    from curtaild.service.store import database
+    from curtaild.config.file import load_config
+    from curtaild.store import database
 
     state_dir = load_config(config).state_dir
     with database.sole_daemon(state_dir):

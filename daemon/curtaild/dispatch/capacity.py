@@ -8,12 +8,12 @@ import numpy as np
 
 from curtaild.arrays import OFF
 from curtaild.dispatch import rules
-from curtaild.dispatch.events import Event
 from curtaild.dispatch.evidence import Evidence
-from curtaild.dispatch.messages import Trigger
 from curtaild.dispatch.outlook import Outlook
 from curtaild.dispatch.portfolio import Portfolio
-from curtaild.estimation.history import BLOCK
+from curtaild.metering.history import BLOCK
+from curtaild.programme.events import Event
+from curtaild.programme.messages import Trigger
 
 _Z_90 = NormalDist().inv_cdf(0.9)
 _WEATHER = 0.4  # of each load's standard deviation, the share taken to be common to all

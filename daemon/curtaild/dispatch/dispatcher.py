@@ -4,16 +4,16 @@
 import numpy as np
 
 from curtaild.arrays import OFF, Ints, Records
+from curtaild.calendar import DAY, HOUR, MINUTE
 from curtaild.dispatch import learning, planner, rules
 from curtaild.dispatch.capacity import capacity
-from curtaild.dispatch.events import Event
 from curtaild.dispatch.inputs import Inputs
-from curtaild.dispatch.messages import Changes, Input
 from curtaild.dispatch.orders import Orders
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.dispatch.rules import Bar
 from curtaild.dispatch.status import counted, explain_review, kw, status_of
-from curtaild.estimation.calendar import DAY, HOUR, MINUTE
+from curtaild.programme.events import Event
+from curtaild.programme.messages import Changes, Input
 
 _CHORE_CUSTOMERS = 20_000  # old events times customers that one step may work through
 

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from curtaild.arrays import OFF, Floats, Ints
-from curtaild.dispatch.events import Event
+from curtaild.calendar import HOUR, MINUTE
 from curtaild.dispatch.portfolio import Portfolio
-from curtaild.dispatch.settlement import load_before, locate
-from curtaild.estimation.calendar import HOUR, MINUTE
 from curtaild.estimation.drift import Scales
 from curtaild.estimation.response import Calls, Traits, overlap
-from curtaild.estimation.series import first_known, known_mean
 from curtaild.estimation.usual import UNKNOWN_JITTER, UNKNOWN_SPREAD
+from curtaild.metering.series import first_known, known_mean
+from curtaild.programme.events import Event
+from curtaild.settlement.delivery import load_before, locate
 
 _BEFORE_CALLS_S = 3 * HOUR
 _LONGEST_WINDOW_S = 10 * HOUR

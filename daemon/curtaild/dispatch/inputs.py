@@ -3,10 +3,10 @@
 import numpy as np
 
 from curtaild.arrays import Ints
-from curtaild.dispatch.events import Event
-from curtaild.dispatch.messages import Cancel, Exclude, Input, Refused, Reply, SetMode, Trigger
 from curtaild.dispatch.orders import Orders
 from curtaild.dispatch.status import counted, kw
+from curtaild.programme.events import Event
+from curtaild.programme.messages import Cancel, Exclude, Input, Refused, Reply, SetMode, Trigger
 
 MOST_OPEN_EVENTS = 1000
 _MOST_OVERLAPPING = 100  # each running event is reviewed every minute

@@ -3,11 +3,11 @@
 import numpy as np
 
 from curtaild.arrays import OFF, Ints
-from curtaild.dispatch.events import Event
+from curtaild.calendar import HOUR
 from curtaild.dispatch.evidence import Evidence
 from curtaild.dispatch.outlook import Outlook
 from curtaild.dispatch.portfolio import Portfolio
-from curtaild.estimation.calendar import HOUR
+from curtaild.programme.events import Event
 
 WAIT_S = HOUR  # for the rebound, and for late readings
 _TRAIT_SAMPLE = 400

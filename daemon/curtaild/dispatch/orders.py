@@ -3,9 +3,9 @@
 import numpy as np
 
 from curtaild.arrays import Floats, Ints
-from curtaild.dispatch.events import SPELL, Event
-from curtaild.dispatch.messages import Changes, Command, Decision
 from curtaild.dispatch.portfolio import Portfolio
+from curtaild.programme.events import SPELL, Event
+from curtaild.programme.messages import Changes, Command, Decision
 
 
 class Orders:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from curtaild.arrays import Floats, Ints
+from curtaild.calendar import HOUR
 from curtaild.dispatch.evidence import Evidence, Usual
 from curtaild.estimation import response, stories
-from curtaild.estimation.calendar import HOUR
 from curtaild.estimation.drift import DriftFilter, Scales, Strays
 from curtaild.estimation.response import REBOUND_S, Traits
 

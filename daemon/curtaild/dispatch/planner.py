@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from curtaild.arrays import OFF, Floats, Ints
-from curtaild.dispatch import rules, settlement, tradeoff
-from curtaild.dispatch.events import Event
+from curtaild.calendar import HOUR
+from curtaild.dispatch import rules, tradeoff
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.dispatch.situation import Situation, shortlist
-from curtaild.estimation.calendar import HOUR
+from curtaild.programme.events import Event
+from curtaild.settlement import delivery
 
 _SETTLING_DEADBAND = 0.04  # for an interval after each change, so that fast meters cause no stream of small ones
 _SHORTFALL = 0.02  # of the target,
@@ -99,11 +100,11 @@ def _owed_kw(view: Situation) -> float:
     portfolio, event = view.portfolio, view.event
     if event.is_cap or not portfolio.policy.make_up:
         return 0.0
-    result = settlement.settle(portfolio, event)
+    result = delivery.settle(portfolio, event)
     # Scaling by the meters heard keeps a lost reading from counting as a debt.
     sizes = np.nan_to_num(np.abs(result.baselines.kw)) * result.share
     heard = (sizes * ~result.unmeasured).sum(1) / np.maximum(sizes.sum(1), 1e-9)
-    missed_kw = settlement.targets_kw(portfolio, event, result.slots) * heard - result.reduction_kw.sum(1)
+    missed_kw = delivery.targets_kw(portfolio, event, result.slots) * heard - result.reduction_kw.sum(1)
     owed_kwh = missed_kw.sum() * result.hours
     forgiven_kwh = _FORGIVEN * view.target_kw[0] * (event.end - event.start) / HOUR
     return float((owed_kwh - np.clip(owed_kwh, -forgiven_kwh, forgiven_kwh)) * HOUR / max(event.end - portfolio.now, 1))

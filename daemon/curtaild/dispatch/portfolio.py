@@ -6,15 +6,15 @@ from functools import lru_cache
 import numpy as np
 
 from curtaild.arrays import Bools
-from curtaild.dispatch.events import Book
-from curtaild.dispatch.fleet import Fleet
-from curtaild.dispatch.messages import Mode
-from curtaild.estimation.baseline import BaselineRule
-from curtaild.estimation.calendar import DAY
+from curtaild.calendar import DAY
 from curtaild.estimation.experience import Experience
-from curtaild.estimation.history import LoadHistory
-from curtaild.estimation.profiles import Profiles
+from curtaild.metering.history import LoadHistory
+from curtaild.programme.events import Book
+from curtaild.programme.fleet import Fleet
+from curtaild.programme.messages import Mode
 from curtaild.selection.paper import Method
+from curtaild.settlement.baseline import BaselineRule
+from curtaild.settlement.profiles import Profiles
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from enum import Enum
 import numpy as np
 
 from curtaild.arrays import OFF, Bools, Floats, Ints
-from curtaild.dispatch.events import Event
+from curtaild.calendar import DAY, MINUTE
 from curtaild.dispatch.portfolio import Portfolio
-from curtaild.estimation.calendar import DAY, MINUTE
+from curtaild.programme.events import Event
 
 # With another event straight after, `until` runs over by this, so that a customer who goes on serving
 # does not restore its load for the moment that the next command takes to arrive.

@@ -3,12 +3,13 @@
 import numpy as np
 
 from curtaild.arrays import OFF, Bools, Floats, Ints
-from curtaild.dispatch import rules, settlement
-from curtaild.dispatch.events import Event
+from curtaild.dispatch import rules
 from curtaild.dispatch.evidence import Evidence
 from curtaild.dispatch.outlook import Forecast, Outlook
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.dispatch.rules import Access, Bar
+from curtaild.programme.events import Event
+from curtaild.settlement import delivery
 
 _SHORTLIST = 10_000
 _HORIZON = (1, 2, 3, 5, 9, 17)  # the ends of the steps planned for, in intervals from the last boundary
@@ -45,7 +46,7 @@ class Situation:
     def __init__(self, portfolio: Portfolio, event: Event, access: Access, candidates: Ints | None = None) -> None:
         self.portfolio, self.event = portfolio, event
         calendar, now = portfolio.calendar, portfolio.now
-        members, counted = (portfolio.fleet.members(event.group), settlement.counted_customers(portfolio, event))
+        members, counted = (portfolio.fleet.members(event.group), delivery.counted_customers(portfolio, event))
         self.customers = customers = np.union1d(members if candidates is None else candidates, counted).astype(int)
         self.option, self.locked, self.borrowed = (
             each[customers] for each in (access.option, access.locked, access.borrowed)
@@ -62,7 +63,7 @@ class Situation:
         self.forecast = forecast = self.outlook.forecast(edges, self.start, access.until[customers], self.option)
 
         # What settlement credits a customer with, beyond what a command causes: the baseline's error.
-        self.counts = settlement.shares(portfolio, event, edges[:2], customers)[0] > 0
+        self.counts = delivery.shares(portfolio, event, edges[:2], customers)[0] > 0
         error_kw = np.zeros_like(forecast.load_kw)
         self.target_kw = event.goal_kw(edges)
         if event.is_cap:
@@ -70,7 +71,7 @@ class Situation:
             self.target_kw = self._needed_under_cap(forecast)
         elif now >= event.begins:
             slots = calendar.slots(edges[0], edges[-1])
-            baseline_kw = evidence.averaged(settlement.baselines(portfolio, event, slots, customers).kw, slots, edges)
+            baseline_kw = evidence.averaged(delivery.baselines(portfolio, event, slots, customers).kw, slots, edges)
             error_kw = np.nan_to_num(baseline_kw - forecast.load_kw)
         self.settled_kw = self.credited(forecast.shed_kw + error_kw)
 

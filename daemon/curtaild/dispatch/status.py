@@ -3,12 +3,12 @@
 import numpy as np
 
 from curtaild.arrays import OFF
-from curtaild.dispatch import settlement
-from curtaild.dispatch.events import Event
-from curtaild.dispatch.messages import Status
+from curtaild.calendar import HOUR
 from curtaild.dispatch.planner import Review
 from curtaild.dispatch.portfolio import Portfolio
-from curtaild.estimation.calendar import HOUR
+from curtaild.programme.events import Event
+from curtaild.programme.messages import Status
+from curtaild.settlement import delivery
 
 
 def kw(value: float, unit: str = "kW") -> str:
@@ -39,7 +39,7 @@ def explain_review(portfolio: Portfolio, review: Review, *, first: bool) -> str:
 
 
 def status_of(portfolio: Portfolio, event: Event) -> Status:
-    result = settlement.settle(portfolio, event)
+    result = delivery.settle(portfolio, event)
     delivered_kw = result.reduction_kw.sum(1)
     delivered_kwh = float(delivered_kw.sum() * result.hours)
     called, serving = len(np.unique(event.served["customer"])), int(event.spells["open"].sum())
@@ -56,7 +56,7 @@ def status_of(portfolio: Portfolio, event: Event) -> Status:
     if hours <= 0:
         return Status(event.state, event.reason, round(event.needed_kw, 3))
     slots = portfolio.calendar.slots(event.start, event.end)
-    target_kwh = float(settlement.targets_kw(portfolio, event, slots).sum() * result.hours)
+    target_kwh = float(delivery.targets_kw(portfolio, event, slots).sum() * result.hours)
     reason = f"{event.reason} Delivered {kw(delivered_kwh, 'kWh')} of the {kw(target_kwh, 'kWh')} asked."
     if unheard:
         reason += f" Missing readings of {counted(unheard)} count as no reduction."

@@ -6,9 +6,9 @@ docs/control.md explains the terms. Their weights were tuned on simulated season
 import numpy as np
 
 from curtaild.arrays import OFF, Bools, Floats, Ints
+from curtaild.calendar import HOUR
 from curtaild.dispatch import rules
 from curtaild.dispatch.situation import Situation
-from curtaild.estimation.calendar import HOUR
 from curtaild.selection.plan import Tradeoff, choose
 
 _NEAR_INTERVALS = 1.4  # the weight of an error falls off over this many,

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field, replace
 import numpy as np
 
 from curtaild.arrays import Floats, Ints
-from curtaild.estimation.calendar import DAY
+from curtaild.calendar import DAY
 from curtaild.estimation.response import Traits
 from curtaild.estimation.stories import DayFactor
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from curtaild.arrays import Bools, Floats, Ints
-from curtaild.estimation.calendar import HOUR, MINUTE
+from curtaild.calendar import HOUR, MINUTE
 
 REBOUND_S = 45 * MINUTE
 _REACTION_S = 5 * MINUTE

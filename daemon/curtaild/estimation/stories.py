@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from curtaild.arrays import Floats, Ints
-from curtaild.estimation.calendar import HOUR
+from curtaild.calendar import HOUR
 from curtaild.estimation.drift import DriftFilter, Strays
 from curtaild.estimation.response import REBOUND_S, Traits, decay
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from curtaild.arrays import Floats
-from curtaild.estimation.calendar import HOUR, MINUTE
-from curtaild.estimation.series import first_known, known_mean
+from curtaild.calendar import HOUR, MINUTE
+from curtaild.metering.series import first_known, known_mean
 
 # Load strays in three ways: a drift that lasts the day, a swing that passes, and noise.
 DRIFT_S = 20 * HOUR

@@ -1,1 +1,1 @@
-"""Everything that touches the world: MQTT, the store, the clock, systemd and HTTP."""
+"""The daemon: the engine that decides and commits, and the loop that feeds it."""

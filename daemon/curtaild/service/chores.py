@@ -3,15 +3,15 @@ capacity status, and pruning."""
 
 from collections.abc import Iterator
 
+from curtaild.calendar import DAY, HOUR, MINUTE
+from curtaild.config.model import Config
 from curtaild.dispatch.capacity import Capacity, capacity_in_steps
 from curtaild.dispatch.portfolio import Portfolio
-from curtaild.estimation.calendar import DAY, HOUR, MINUTE
-from curtaild.formats.config import Config
-from curtaild.formats.outgoing import Publication, capacity_payload, encoded
-from curtaild.service import retention
-from curtaild.service.publications import Publisher
-from curtaild.service.store.records import Store
-from curtaild.service.views.common import silent_meters
+from curtaild.mqtt.outgoing import Publication, capacity_payload, encoded
+from curtaild.mqtt.publications import Publisher
+from curtaild.store import retention
+from curtaild.store.records import Store
+from curtaild.web.views.common import silent_meters
 
 _LOOKED_BACK_S = 5 * HOUR  # by an event that starts now
 

@@ -15,16 +15,16 @@ from aiomqtt import MqttError
 from paho.mqtt.client import MQTTMessage
 from pydantic import ValidationError
 
-from curtaild.dispatch.messages import Refused
-from curtaild.formats.config import Config
-from curtaild.formats.errors import BadInput
-from curtaild.formats.outgoing import DaemonPayload, Publication, Topics, encoded
+from curtaild.config.model import Config
+from curtaild.log import log
+from curtaild.mqtt.outgoing import DaemonPayload, Publication, Topics, encoded
+from curtaild.mqtt.queues import Arrival, Inbox, Outbox
+from curtaild.mqtt.session import Endpoint, Session, stay_connected
+from curtaild.parsing.errors import BadInput
+from curtaild.programme.messages import Refused
 from curtaild.service import systemd
 from curtaild.service.engine import Engine, Message
-from curtaild.service.log import log
-from curtaild.service.mqtt import Endpoint, Session, stay_connected
-from curtaild.service.queues import Arrival, Inbox, Outbox
-from curtaild.service.store.database import StoreError
+from curtaild.store.database import StoreError
 
 Result = TypeVar("Result")
 _BACKLOG_S = 3  # after connecting, what the broker kept for us arrives within this

@@ -10,26 +10,26 @@ import numpy as np
 from pydantic import ValidationError
 
 from curtaild.arrays import Records
-from curtaild.dispatch.messages import Changes, Input, Refused, Reply, Status
+from curtaild.calendar import HOUR, MINUTE
+from curtaild.config.model import Config
+from curtaild.devices.meter_messages import MeterMessages
+from curtaild.devices.relays import KIND as RELAY
+from curtaild.devices.relays import Relays
+from curtaild.devices.switches import read_switches
 from curtaild.dispatch.portfolio import Portfolio
-from curtaild.estimation.calendar import HOUR, MINUTE
-from curtaild.formats import wire
-from curtaild.formats.config import Config
-from curtaild.formats.customers import Enrolment
-from curtaild.formats.errors import summarised
-from curtaild.formats.meter_messages import MeterMessages
-from curtaild.formats.outgoing import Publication, Topics, encoded
-from curtaild.formats.relays import read_switches
+from curtaild.files.customers import Enrolment
+from curtaild.log import log
+from curtaild.mqtt import incoming
+from curtaild.mqtt.outgoing import Publication, Topics, encoded
+from curtaild.mqtt.publications import Publisher
+from curtaild.mqtt.rejections import Rejections
+from curtaild.parsing.errors import summarised
+from curtaild.programme.messages import Changes, Input, Refused, Reply, Status
 from curtaild.service import state
 from curtaild.service.chores import Chores
-from curtaild.service.log import log
-from curtaild.service.openadr.bridge import Host
-from curtaild.service.openadr.bridges import Bridges
-from curtaild.service.publications import Publisher
-from curtaild.service.rejections import Rejections
-from curtaild.service.relays import KIND as RELAY
-from curtaild.service.relays import Relays
-from curtaild.service.store.records import Store
+from curtaild.store.records import Store
+from curtaild.triggers.openadr.bridge import Host
+from curtaild.triggers.openadr.bridges import Bridges
 
 _JOURNAL_READINGS = 50_000
 _PENDING_TILES = 4000
@@ -180,13 +180,13 @@ class Engine:
             return
         if not payload:  # someone cleared a retained message
             return
-        wire.check_size(payload)
+        incoming.check_size(payload)
         if topic == self.topics("events"):
-            self.handle(wire.EventMessage.model_validate_json(payload).order())
+            self.handle(incoming.EventMessage.model_validate_json(payload).order())
         elif topic == self.topics("clock"):
-            self._tick(wire.Tick.model_validate_json(payload))
+            self._tick(incoming.Tick.model_validate_json(payload))
         else:
-            reply, name = wire.ReplyMessage.model_validate_json(payload), topic[len(self.topics("replies", "")) :]
+            reply, name = incoming.ReplyMessage.model_validate_json(payload), topic[len(self.topics("replies", "")) :]
             self.handle(Reply(self.intake.number(name), reply.event, reply.reply == "opt_out"))
 
     def handle(self, order: Input) -> None:
@@ -212,7 +212,7 @@ class Engine:
         if self.external:
             self._advance(self.portfolio.now)
 
-    def _tick(self, tick: wire.Tick) -> None:
+    def _tick(self, tick: incoming.Tick) -> None:
         if not self.external:
             raise Refused('this daemon runs on the system clock; set clock = "external" to move its time')
         self._advance(max(int(tick.time.timestamp()), self.portfolio.now))

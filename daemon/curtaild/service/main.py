@@ -10,20 +10,21 @@ from pathlib import Path
 from typing import Any
 
 from curtaild import __version__
+from curtaild.config.file import load_config
+from curtaild.config.model import Config
+from curtaild.devices.sources import Sources
+from curtaild.devices.switches import read_switches
 from curtaild.dispatch.status import counted
-from curtaild.formats.config import Config
-from curtaild.formats.config_file import load_config
-from curtaild.formats.customers import Enrolment, read_customers
-from curtaild.formats.errors import BadInput
-from curtaild.formats.relays import read_switches
-from curtaild.formats.sources import Sources
-from curtaild.service import control_socket, systemd
-from curtaild.service.api import Api
-from curtaild.service.broker import embedded_broker
+from curtaild.files.customers import Enrolment, read_customers
+from curtaild.log import log
+from curtaild.mqtt.embedded import embedded_broker
+from curtaild.parsing.errors import BadInput
+from curtaild.service import systemd
 from curtaild.service.daemon import Daemon
 from curtaild.service.engine import Engine
-from curtaild.service.log import log
-from curtaild.service.store.database import sole_daemon
+from curtaild.store.database import sole_daemon
+from curtaild.web import control_socket
+from curtaild.web.api import Api
 
 _NEED_RESTART = ("timezone", "state_dir", "clock", "interval_minutes", "mqtt", "http", "log", "openadr2", "openadr3")
 
@@ -54,7 +55,7 @@ async def started(config: Config, enrolment: Enrolment) -> AsyncIterator[Daemon]
         api = Api(daemon)
         await stack.enter_async_context(control_socket.serving(api, config.state_dir))
         if config.http:
-            from curtaild.service.web.server import serving
+            from curtaild.web.server import serving
 
             await stack.enter_async_context(serving(api, config.http))
         yield daemon
@@ -85,11 +86,11 @@ async def serve(path: Path, config: Config, enrolment: Enrolment) -> None:
 
 def _vens(daemon: Daemon, config: Config) -> Iterator[Coroutine[Any, Any, None]]:
     if config.openadr3 and config.openadr3.url:
-        from curtaild.service.openadr.ven3 import Ven3
+        from curtaild.triggers.openadr.ven3 import Ven3
 
         yield Ven3(daemon, config.openadr3).run()
     if config.openadr2:
-        from curtaild.service.openadr import ven2
+        from curtaild.triggers.openadr import ven2
 
         yield ven2.run(daemon, config.openadr2)
 

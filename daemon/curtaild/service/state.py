@@ -6,16 +6,16 @@ from contextlib import closing, contextmanager
 
 import numpy as np
 
+from curtaild.calendar import DAY, MINUTE, Calendar
+from curtaild.config.model import Config
 from curtaild.dispatch.dispatcher import Dispatcher
-from curtaild.dispatch.events import Book
-from curtaild.dispatch.fleet import Customer, Fleet
 from curtaild.dispatch.portfolio import Portfolio
-from curtaild.estimation.calendar import DAY, MINUTE, Calendar
-from curtaild.estimation.history import LoadHistory
-from curtaild.formats.config import Config
-from curtaild.formats.customers import read_customers
-from curtaild.formats.errors import BadConfig
-from curtaild.service.store.records import Store
+from curtaild.files.customers import read_customers
+from curtaild.metering.history import LoadHistory
+from curtaild.parsing.errors import BadConfig
+from curtaild.programme.events import Book
+from curtaild.programme.fleet import Customer, Fleet
+from curtaild.store.records import Store
 
 
 def check_grid(store: Store, calendar: Calendar) -> list[int]:

@@ -9,17 +9,17 @@ from typing import IO
 import numpy as np
 
 from curtaild.arrays import OFF, Floats, Ints
+from curtaild.config.model import Config
 from curtaild.dispatch.dispatcher import Dispatcher
-from curtaild.dispatch.events import SPELL, Event
-from curtaild.dispatch.fleet import Customer, Fleet
-from curtaild.estimation.history import BLOCK, Tiles
-from curtaild.formats.config import Config
-from curtaild.formats.errors import BadInput, quoted
-from curtaild.formats.ids import as_cell
-from curtaild.formats.past_events import PastCall
-from curtaild.formats.times import iso
+from curtaild.files.past_events import PastCall
+from curtaild.metering.history import BLOCK, Tiles
+from curtaild.parsing.errors import BadInput, quoted
+from curtaild.parsing.ids import as_cell
+from curtaild.parsing.times import iso
+from curtaild.programme.events import SPELL, Event
+from curtaild.programme.fleet import Customer, Fleet
 from curtaild.service import state
-from curtaild.service.store.records import Store
+from curtaild.store.records import Store
 
 _SLOTS_AT_ONCE = 4096
 _EXPORTED_SLOTS = 36_000

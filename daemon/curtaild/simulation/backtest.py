@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from curtaild.arrays import Floats, Ints
-from curtaild.dispatch.fleet import Customer, Fleet, Rules
-from curtaild.dispatch.messages import Trigger
+from curtaild.calendar import DAY, HOUR, Calendar
 from curtaild.dispatch.portfolio import Policy
-from curtaild.estimation.calendar import DAY, HOUR, Calendar
-from curtaild.estimation.series import known_mean
-from curtaild.formats.errors import BadInput
+from curtaild.metering.series import known_mean
+from curtaild.parsing.errors import BadInput
+from curtaild.programme.fleet import Customer, Fleet, Rules
+from curtaild.programme.messages import Trigger
 from curtaild.simulation.customers import DEPTHS, Behaviour, SimulatedCustomers
 from curtaild.simulation.rig import Outcome, Rig, memory_dispatcher, outcome
 

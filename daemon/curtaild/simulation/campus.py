@@ -7,10 +7,10 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from curtaild.arrays import Floats
-from curtaild.dispatch.fleet import Customer, Fleet
-from curtaild.dispatch.messages import Trigger
+from curtaild.calendar import DAY, HOUR, MINUTE, Calendar
 from curtaild.dispatch.portfolio import Policy
-from curtaild.estimation.calendar import DAY, HOUR, MINUTE, Calendar
+from curtaild.programme.fleet import Customer, Fleet
+from curtaild.programme.messages import Trigger
 from curtaild.simulation.customers import DEPTHS, Behaviour, SimulatedCustomers
 from curtaild.simulation.loads import Buildings
 from curtaild.simulation.rig import Outcome, Rig, memory_dispatcher, outcome

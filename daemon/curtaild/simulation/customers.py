@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from curtaild.arrays import OFF, Floats
-from curtaild.dispatch.fleet import Fleet
-from curtaild.dispatch.messages import Command
-from curtaild.estimation.calendar import HOUR, MINUTE
+from curtaild.calendar import HOUR, MINUTE
+from curtaild.programme.fleet import Fleet
+from curtaild.programme.messages import Command
 
 DEPTHS = {"light": 0.08, "medium": 0.16, "deep": 0.25}  # for fleets that come with no strategies of their own
 

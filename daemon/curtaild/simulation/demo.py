@@ -13,17 +13,17 @@ from typing import Any
 import aiomqtt
 import numpy as np
 
-from curtaild.dispatch.messages import Command, Decision
-from curtaild.estimation.calendar import MINUTE
-from curtaild.formats.config import Config
-from curtaild.formats.customers import Enrolment
-from curtaild.formats.times import iso
+from curtaild.calendar import MINUTE
+from curtaild.config.model import Config
+from curtaild.files.customers import Enrolment
+from curtaild.mqtt.embedded import free_port
+from curtaild.mqtt.session import NO_DELAY
+from curtaild.parsing.times import iso
+from curtaild.programme.messages import Command, Decision
 from curtaild.service import transfer
-from curtaild.service.broker import free_port
 from curtaild.service.daemon import Daemon
 from curtaild.service.engine import Engine
 from curtaild.service.main import started
-from curtaild.service.mqtt import NO_DELAY
 from curtaild.simulation import campus as script
 from curtaild.simulation.campus import Campus
 from curtaild.simulation.rig import Outcome, outcome

@@ -3,7 +3,7 @@
 import numpy as np
 
 from curtaild.arrays import Floats, Ints
-from curtaild.estimation.calendar import HOUR, Calendar
+from curtaild.calendar import HOUR, Calendar
 
 
 class Buildings:

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from curtaild.arrays import Floats, Ints, Records
-from curtaild.dispatch import settlement
+from curtaild.calendar import Calendar
 from curtaild.dispatch.dispatcher import Dispatcher
-from curtaild.dispatch.events import Book
-from curtaild.dispatch.fleet import Fleet
-from curtaild.dispatch.messages import Decision
 from curtaild.dispatch.portfolio import Controls, Policy, Portfolio
-from curtaild.estimation.calendar import Calendar
 from curtaild.estimation.experience import Experience
-from curtaild.estimation.history import LoadHistory, MemoryArchive
-from curtaild.estimation.readings import READING
+from curtaild.metering.history import LoadHistory, MemoryArchive
+from curtaild.metering.readings import READING
+from curtaild.programme.events import Book
+from curtaild.programme.fleet import Fleet
+from curtaild.programme.messages import Decision
+from curtaild.settlement import delivery
 from curtaild.simulation.customers import SimulatedCustomers
 
 
@@ -53,9 +53,9 @@ class Outcome:
 
 def outcome(portfolio: Portfolio, event_id: str) -> Outcome:
     event = portfolio.book.events[event_id]
-    result = settlement.settle(portfolio, event)
+    result = delivery.settle(portfolio, event)
     called = len(np.unique(event.served["customer"]))
-    return Outcome(settlement.targets_kw(portfolio, event, result.slots), result.reduction_kw.sum(1), called)
+    return Outcome(delivery.targets_kw(portfolio, event, result.slots), result.reduction_kw.sum(1), called)
 
 
 class Rig:

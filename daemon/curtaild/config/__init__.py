@@ -1,0 +1,1 @@
+"""The configuration file, put together from each subject's settings."""

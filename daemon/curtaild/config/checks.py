@@ -1,0 +1,73 @@
+"""`curtaild check`: every fault that can be found without connecting to anything."""
+
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from curtaild.config.file import load_config, read_toml
+from curtaild.config.model import Config
+from curtaild.devices.sources import Sources
+from curtaild.devices.switches import read_switches
+from curtaild.files.customers import Enrolment, read_customers
+from curtaild.parsing.errors import BadConfig, quoted
+from curtaild.parsing.settings import is_loopback
+
+
+def check_setup(path: Path) -> tuple[Enrolment, list[str]]:
+    """Gives the customers and any warnings, or raises BadConfig with all the faults."""
+    try:
+        config = load_config(path)
+    except BadConfig as error:
+        raise BadConfig(*error.faults, *_customer_faults(path)) from None
+    faults, warnings = list[str](), list[str]()
+    for secret in config.secrets():
+        try:
+            secret.read()
+        except BadConfig as error:
+            # The service's environment and credentials are not those of whoever runs the check.
+            (faults if secret.file else warnings).extend(error.faults)
+    for settings in config.tls_settings():
+        try:
+            settings.check_files()
+        except BadConfig as error:
+            faults += error.faults
+    try:
+        enrolment = read_customers(config)
+    except BadConfig as error:
+        raise BadConfig(*faults, *error.faults) from None
+    try:
+        Sources(config, enrolment.customers)
+    except BadConfig as error:
+        faults += error.faults
+    try:
+        warnings += [
+            f"customer {quoted(customer)}: {switch.name} has no timer, so its load stays off if the daemon dies"
+            for (customer, _), switches in read_switches(config, enrolment).items()
+            for switch in switches
+            if not switch.has_timer
+        ]
+    except BadConfig as error:
+        faults += error.faults
+    if faults:
+        raise BadConfig(*faults)
+    if not is_loopback(config.mqtt.host) and not config.mqtt.uses_tls:
+        warnings.append(f"mqtt: the connection to {config.mqtt.host} is not encrypted; set tls = true")
+    return enrolment, warnings + enrolment.notes
+
+
+def _customer_faults(path: Path) -> list[str]:
+    """The customers file's own faults, where a faulty configuration still names the file."""
+    try:
+        content = {
+            key: value
+            for key, value in read_toml(path)[1].items()
+            if key in Config.model_fields and key.startswith("customers")
+        }
+        config = Config.model_validate(content | {"timezone": "UTC"}, context={"folder": path.absolute().parent})
+    except (BadConfig, ValidationError):
+        return []
+    try:
+        read_customers(config)
+    except BadConfig as error:
+        return error.faults
+    return []

@@ -1,0 +1,1 @@
+"""Meters and relays: their settings, presets and messages."""

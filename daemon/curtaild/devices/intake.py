@@ -1,0 +1,129 @@
+"""Turn meter messages into rows of readings, refusing those that cannot be true."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pydantic_core
+from pydantic import ValidationError
+
+from curtaild.arrays import Records
+from curtaild.calendar import DAY, MINUTE
+from curtaild.config.model import Config
+from curtaild.metering.readings import MEAN, READING, REGISTER, SAMPLE
+from curtaild.mqtt import incoming
+from curtaild.parsing.errors import described, dotted, quoted, summarised
+from curtaild.parsing.times import EARLIEST, LATEST
+from curtaild.programme.fleet import Fleet
+from curtaild.programme.messages import Refused
+
+
+class Intake:
+    """Collects rows until `take`. `now` is None for a message whose age is unknown."""
+
+    def __init__(self, config: Config, fleet: Fleet, faults: Counter[str]) -> None:
+        self.numbers, self.faults = fleet.numbers, faults
+        self.max_kw: list[float] = np.where(np.isinf(fleet.max_kw), config.meters.max_kw, fleet.max_kw).tolist()
+        self.interval_s = config.interval_minutes * MINUTE
+        self.hold_s = max(self.interval_s, 15 * MINUTE) + MINUTE
+        self.refuses_future = config.clock == "system"
+        self.latest = LATEST
+        self.rows: list[tuple[int, float, float, float, int, int, int, int]] = []
+
+    def set_clock(self, now: float) -> None:
+        self.latest = now + self.interval_s + MINUTE if self.refuses_future else LATEST
+
+    def take(self) -> Records:
+        rows, self.rows = self.rows, []
+        return np.array(rows, READING)
+
+    def refusal(self, fault: str, reason: str) -> Refused:
+        self.faults[fault] += 1
+        return Refused(reason)
+
+    def number(self, customer: str) -> int:
+        if (number := self.numbers.get(customer)) is None:
+            raise self.refusal("unknown_customer", f"customer {quoted(customer)} is not in the customers file")
+        return number
+
+    def check_power(self, number: int, kw: float) -> None:
+        if abs(kw) > self.max_kw[number]:
+            raise self.refusal("spike", f"{kw:g} kW is beyond this meter's max_kw of {self.max_kw[number]:g}")
+
+    def single(self, customer: str, payload: bytes, now: float | None) -> None:
+        number = self.number(customer)
+        try:
+            reading = incoming.READING_ADAPTER.validate_json(payload)
+        except ValidationError as error:
+            raise self.refusal("unreadable", summarised(error)) from None
+        self._add(number, reading, now)
+
+    def batch(self, payload: bytes, now: float | None) -> None:
+        """Takes every good reading, and then refuses the rest together."""
+        wrong: dict[int, str] = {}
+        if payload.count(b"{") > 3 * incoming.MOST_IN_BATCH or payload.count(b",") > 12 * incoming.MOST_IN_BATCH:
+            raise Refused(f"a batch may have at most {incoming.MOST_IN_BATCH:,} readings")
+        try:
+            readings = list(enumerate(incoming.BATCH_ADAPTER.validate_json(payload)))
+        except ValidationError:
+            readings = self._one_by_one(payload, wrong)
+        total = len(readings) + len(wrong)
+        if total > incoming.MOST_IN_BATCH:
+            raise Refused(f"a batch may have at most {incoming.MOST_IN_BATCH:,} readings")
+        taken = len(self.rows)
+        for index, reading in readings:
+            try:
+                self._add(self.number(reading["customer"]), reading, now)
+            except Refused as refusal:
+                wrong[index] = str(refusal)
+        # Memory goes by the intervals touched, however few the readings.
+        if len({row[1] // DAY for row in self.rows[taken:]}) > incoming.MOST_BATCH_DAYS:
+            del self.rows[taken:]
+            raise Refused(f"a batch may touch at most {incoming.MOST_BATCH_DAYS} days: import a file for more")
+        if wrong:
+            first = "; ".join(f"[{index}] {wrong[index]}" for index in sorted(wrong)[:3])
+            raise Refused(f"{len(wrong):,} of {total:,} readings were refused, and the rest taken: {first}")
+
+    def _one_by_one(self, payload: bytes, wrong: dict[int, str]) -> list[tuple[int, incoming.BatchReading]]:
+        try:
+            items = pydantic_core.from_json(payload)
+        except ValueError as error:
+            raise self.refusal("unreadable", f"Invalid JSON: {error}") from None
+        if not isinstance(items, list):
+            raise self.refusal("unreadable", "a batch should be a JSON array of readings")
+        if len(items) > incoming.MOST_IN_BATCH:
+            raise Refused(f"a batch may have at most {incoming.MOST_IN_BATCH:,} readings")
+        readings = []
+        for index, item in enumerate(items):
+            try:
+                readings.append((index, incoming.BATCH_ADAPTER.validate_json(pydantic_core.to_json([item]))[0]))
+            except ValidationError as error:
+                path, words = described(error)[0]
+                wrong[index] = f"{dotted(path[1:])}: {words}".removeprefix(": ")
+            except ValueError:
+                wrong[index] = "nested too deeply"
+        self.faults["unreadable"] += len(wrong)
+        return readings
+
+    def _add(self, number: int, reading: Mapping[str, Any], now: float | None) -> None:
+        stamp, kw, total = reading.get("time"), reading.get("kw"), reading.get("kwh_total")
+        if kw is None and total is None:
+            raise self.refusal("unreadable", "a reading needs kw or kwh_total")
+        if stamp is None:
+            if not now:
+                raise self.refusal(
+                    "stale_value", "the reading has no time, and is retained, was queued, or came before the first tick"
+                )
+            moment = now
+        elif not EARLIEST <= (moment := stamp.timestamp()) <= self.latest:
+            raise self.refusal(
+                "wrong_clock",
+                f"the time {stamp.isoformat()} is {'ahead of the clock' if moment > EARLIEST else 'before 2000'}",
+            )
+        if kw is not None:
+            self.check_power(number, kw)
+            seconds = reading.get("seconds")
+            self.rows.append((number, moment, kw, seconds or self.hold_s, MEAN if seconds else SAMPLE, 0, 1, 1))
+        if total is not None:
+            self.rows.append((number, moment, total, 0, REGISTER, 0, 1, 1))

@@ -1,0 +1,1 @@
+"""The files that users bring: customers, meter history, past events and vectors."""

@@ -1,0 +1,151 @@
+"""The customers file: one row for each customer and strategy."""
+
+import difflib
+from dataclasses import dataclass, field
+from functools import cache
+
+from pydantic import ValidationError
+
+from curtaild.config.model import Config
+from curtaild.files.rule_settings import RuleSettings
+from curtaild.files.tables import Chunk, Dialect, Table, key, open_table
+from curtaild.parsing.errors import BadConfig, BadInput, described, quoted
+from curtaild.parsing.ids import checked_id, from_cell
+from curtaild.programme.fleet import Customer, Rules
+
+MOST_STRATEGIES = 16
+MOST_KW = 1e9
+_REQUIRED = ("customer", "strategy", "expected_kw")
+_TEXT_RULES = ("available_hours", "available_days")
+_OF_CUSTOMER = ("name", "group", "max_kw", *RuleSettings.model_fields)
+_OF_ROW = ("relay", "relay_device", "relay_channel")
+
+
+@dataclass
+class Enrolment:
+    customers: dict[str, Customer]
+    relay_cells: dict[tuple[str, str], tuple[str, dict[str, str]]]  # by customer and strategy: place, cells
+    notes: list[str]
+
+
+@dataclass(slots=True)
+class _Entry:
+    claims_kw: dict[str, float] = field(default_factory=dict)
+    stated: dict[str, tuple[int, str | float]] | None = None  # by column: line, value
+
+
+def read_customers(config: Config) -> Enrolment:
+    dialect = Dialect(config.customers_encoding, config.customers_decimal, option="customers_{}")
+    try:
+        with open_table(config.customers, _is_header, "the columns " + ", ".join(_REQUIRED), dialect) as table:
+            return _Reader(table, config).read()
+    except BadInput as error:
+        raise BadConfig(*error.faults) from None
+
+
+def _is_header(row: list[str]) -> bool:
+    return set(_REQUIRED) <= set(map(key, row))
+
+
+class _Reader:
+    def __init__(self, table: Table, config: Config) -> None:
+        self.table = table
+        self.defaults = config.rules.model_dump(include=set(RuleSettings.model_fields))
+        self.entries: dict[str, _Entry] = {}
+        self.result = Enrolment({}, {}, table.notes)
+        self.faults: list[tuple[int, str]] = []
+        self.rules_for = cache(self._rules_for)
+
+    def read(self) -> Enrolment:
+        table = self.table
+        self._check_header()
+        for chunk in table.chunks():
+            self._take(chunk)
+        for name, entry in self.entries.items():
+            self.result.customers[name] = self._customer(entry)
+        faults = [f"{table.at(line)}: {words}" for line, words in sorted(self.faults)] + table.overlong_faults()
+        if faults or not self.entries:
+            raise BadInput(*faults or [f"{table.name}: there are no customers below the header"])
+        return self.result
+
+    def _check_header(self) -> None:
+        table, known = self.table, (*_REQUIRED, *_OF_CUSTOMER, *_OF_ROW)
+        for heading, name in zip(table.header, table.keys, strict=True):
+            if name in known and table.keys.count(name) > 1:
+                self.faults.append((table.header_line, f"the column {name} comes twice"))
+            elif name and name not in known:
+                # A misspelt rule must not be taken for a note of the user's own.
+                if close := difflib.get_close_matches(name, known, 1, 0.82):
+                    self.faults.append(
+                        (table.header_line, f"unknown column {quoted(heading)}; did you mean {close[0]}?")
+                    )
+                else:
+                    table.notes.append(f"{table.name}: the column {quoted(heading)} is not used")
+
+    def _take(self, chunk: Chunk) -> None:
+        cells, lines = dict(zip(self.table.keys, chunk.columns, strict=True)), chunk.lines
+        names = [from_cell(name) for name in cells["customer"]]
+        claims = self.table.numbers.read(cells["expected_kw"], lines).tolist()
+        for line, name, strategy, kw, text in zip(
+            lines, names, cells["strategy"], claims, cells["expected_kw"], strict=True
+        ):
+            try:
+                self._claim(name, from_cell(strategy), kw, text)
+            except ValueError as error:
+                self.faults.append((line, str(error)))
+        for column in (column for column in _OF_CUSTOMER if column in cells):
+            is_text = column in ("name", "group", *_TEXT_RULES)
+            values = (
+                map(from_cell, cells[column]) if is_text else self.table.numbers.read(cells[column], lines).tolist()
+            )
+            for line, name, value, text in zip(lines, names, values, cells[column], strict=True):
+                if text.strip() and name in self.entries:
+                    self._state(self.entries[name], column, line, value, text)
+        if columns := [column for column in _OF_ROW if column in cells]:
+            for row, line in enumerate(lines):
+                if given := {column: cells[column][row].strip() for column in columns if cells[column][row].strip()}:
+                    self.result.relay_cells[names[row], from_cell(cells["strategy"][row])] = (
+                        self.table.at(line),
+                        given,
+                    )
+
+    def _claim(self, name: str, strategy: str, kw: float, text: str) -> None:
+        if (entry := self.entries.get(name)) is None:
+            try:
+                entry = self.entries[checked_id(name)] = _Entry()
+            except ValueError as error:
+                raise ValueError(f"customer: {error}") from None
+        if not strategy or not strategy.isprintable():
+            raise ValueError("strategy: a name is required, with no control characters")
+        if not 0 <= kw <= MOST_KW:
+            raise ValueError(f"expected_kw: {quoted(text)} is not a number of kW, 0 or more")
+        if strategy in entry.claims_kw:
+            raise ValueError(f"customer {quoted(name)} has the strategy {quoted(strategy)} twice")
+        if len(entry.claims_kw) == MOST_STRATEGIES:
+            raise ValueError(f"a customer may have at most {MOST_STRATEGIES} strategies")
+        entry.claims_kw[strategy] = kw
+
+    def _state(self, entry: _Entry, column: str, line: int, value: str | float, text: str) -> None:
+        if value != value or (column == "max_kw" and float(value) <= 0):
+            self.faults.append((line, f"{column}: {quoted(text)} is not a usable number"))
+            return
+        entry.stated = entry.stated or {}
+        first_line, first = entry.stated.setdefault(column, (line, value))
+        if first != value:
+            self.faults.append((line, f"{column}: differs from line {first_line}, but a customer has only one"))
+
+    def _rules_for(self, own: tuple[tuple[str, str | float], ...]) -> Rules:
+        return RuleSettings(**self.defaults | dict(own)).rules()
+
+    def _customer(self, entry: _Entry) -> Customer:
+        if entry.stated is None:
+            return Customer(entry.claims_kw, self.rules_for(()))
+        stated = {column: value for column, (_, value) in entry.stated.items()}
+        name, groups, max_kw = (str(stated.pop("name", "")), str(stated.pop("group", "")), stated.pop("max_kw", None))
+        try:
+            rules = self.rules_for(tuple(stated.items()))
+        except ValidationError as error:
+            self.faults += [(entry.stated[str(path[0])][0], f"{path[0]}: {words}") for path, words in described(error)]
+            rules = Rules()
+        listed = tuple(group.strip() for group in groups.replace(";", "|").split("|") if group.strip())
+        return Customer(entry.claims_kw, rules, name, listed, None if max_kw is None else float(max_kw))

@@ -1,0 +1,60 @@
+"""What every kind of meter file is read into."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+from zoneinfo import ZoneInfo
+
+from curtaild.arrays import Bools, Floats, Ints
+from curtaild.files.tables import Dialect
+
+Unit = Literal["W", "kW", "MW", "Wh", "kWh", "MWh"]
+TO_KILO: dict[str, float] = {"W": 1e-3, "kW": 1, "MW": 1e3, "Wh": 1e-3, "kWh": 1, "MWh": 1e3}
+UNITS = {unit.lower(): unit for unit in TO_KILO}
+
+
+@dataclass(frozen=True)
+class ImportOptions:
+    zone: ZoneInfo  # the portfolio's
+    dialect: Dialect = field(default_factory=Dialect)
+    file_zone: ZoneInfo | None = None
+    customer: str | None = None
+    unit: Unit | None = None
+    stamped: Literal["start", "end"] | None = None
+    step_s: int | None = None
+    enrolled: frozenset[str] = frozenset()
+    unnamed: str | None = None  # what to call a lone meter that has no name, where any will do
+
+
+@dataclass
+class Remarks:
+    """What the summary must say: counts of rows by reason, each with its first place."""
+
+    left_out: dict[str, tuple[int, str]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def leave_out(self, reason: str, count: int, place: str = "") -> None:
+        if count:
+            before, first = self.left_out.get(reason, (0, place))
+            self.left_out[reason] = (before + count, first)
+
+
+@dataclass
+class Metered:
+    """Rows in the file's order. A customer's load is the sum of its channels."""
+
+    layout: str
+    unit: str
+    zone: str
+    customers: list[str]  # by channel; "" where the file names none
+    channel: Ints
+    start: Floats
+    value: Floats  # kW or kWh, by `unit`; export is negative
+    remarks: Remarks
+    seconds: Floats | None = None  # None or NaN: to be told from the spacing
+    later: Floats | None = None  # `start` if the row belongs to the second pass of a repeated hour
+    skipped: Bools | None = None  # stamped within an hour that the clock jumped over
+    stamped_at_end: bool = False
+
+    @property
+    def is_energy(self) -> bool:
+        return self.unit.endswith("h")

@@ -1,0 +1,87 @@
+"""Programme rules as users write them: in `[rules]`, and as columns of the customers file."""
+
+import re
+from typing import Annotated
+
+from pydantic import AfterValidator, Field
+
+from curtaild.calendar import DAY, HOUR, MINUTE
+from curtaild.parsing.errors import quoted
+from curtaild.parsing.settings import Settings
+from curtaild.parsing.times import clock_seconds
+from curtaild.programme.fleet import Rules
+
+_WEEK = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+_DAY_SETS = {"all": "mon-sun", "daily": "mon-sun", "weekdays": "mon-fri", "weekends": "sat-sun"}
+_DASH = r"\s*(?:[-\u2013\u2014]|\bto\b)\s*"
+
+
+def hours_of(text: str) -> tuple[int, int]:
+    ends = [clock_seconds(f"{end}:00" if end.isdigit() else end) for end in re.split(_DASH, text.strip())]
+    if len(ends) != 2 or ends[0] is None or ends[1] is None or ends[0] % MINUTE or ends[1] % MINUTE:
+        raise ValueError(f"{quoted(text)} is not a span of hours such as 08:00-18:00")
+    return ends[0], ends[1]
+
+
+def days_of(text: str) -> int:
+    mask = 0
+    for part in re.split(r"[\s,;|]+", re.sub(_DASH, "-", text.strip().lower())):
+        ends = [end[:3] for end in _DAY_SETS.get(part, part).split("-")]
+        if len(ends) > 2 or not set(ends) <= set(_WEEK):
+            raise ValueError(f"{quoted(text)} is not a list of days such as mon-fri or sat sun")
+        first, last = _WEEK.index(ends[0]), _WEEK.index(ends[-1])
+        for step in range((last - first) % 7 + 1):
+            mask |= 1 << (first + step) % 7
+    return mask
+
+
+def _valid_hours(text: str) -> str:
+    hours_of(text)
+    return text
+
+
+def _valid_days(text: str) -> str:
+    days_of(text)
+    return text
+
+
+class RuleSettings(Settings):
+    min_on_minutes: float = Field(30, ge=0, le=1440)
+    """A customer keeps a strategy at least this long. The event's end, opt-outs and operators override it."""
+    min_off_minutes: float = Field(30, ge=0, le=10080)
+    """A released customer is left alone at least this long."""
+    notice_minutes: float = Field(0, ge=0, le=10080)
+    """A curtail command is sent at least this long before it takes effect."""
+    available_hours: Annotated[str, AfterValidator(_valid_hours)] = "00:00-24:00"
+    """By the local clock. May run over midnight."""
+    available_days: Annotated[str, AfterValidator(_valid_days)] = "mon-sun"
+    max_call_minutes: float | None = Field(None, gt=0, le=100_000)
+    """Limits both the time served for one event, and the time served without a break."""
+    max_events_per_day: int | None = Field(None, ge=0, le=100_000)
+    max_events_per_month: int | None = Field(None, ge=0, le=100_000)
+    max_hours_per_year: float | None = Field(None, ge=0, le=100_000)
+    """By calendar year."""
+    rest_hours: float = Field(0, ge=0, le=8784)
+    """Between serving one event and the next."""
+    tier: int = Field(1, ge=0, le=1000)
+    """A higher tier is called only when the lower ones cannot meet the target."""
+
+    def rules(self) -> Rules:
+        def limit(value: float | None, unit: int = 1) -> float:
+            return float("inf") if value is None else value * unit
+
+        opens, closes = hours_of(self.available_hours)
+        return Rules(
+            min_on_s=round(self.min_on_minutes * MINUTE),
+            min_off_s=round(self.min_off_minutes * MINUTE),
+            notice_s=round(self.notice_minutes * MINUTE),
+            available_from_s=opens % DAY,
+            available_to_s=closes,
+            available_days=days_of(self.available_days),
+            max_call_s=limit(self.max_call_minutes, MINUTE),
+            max_events_per_day=limit(self.max_events_per_day),
+            max_events_per_month=limit(self.max_events_per_month),
+            max_per_year_s=limit(self.max_hours_per_year, HOUR),
+            rest_s=round(self.rest_hours * HOUR),
+            tier=self.tier,
+        )

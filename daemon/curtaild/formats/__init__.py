@@ -1,1 +1,0 @@
-"""Bytes and files to inputs, and decisions to bytes."""

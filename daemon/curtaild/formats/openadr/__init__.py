@@ -1,1 +1,0 @@
-"""OpenADR events, turned into the triggers that `dr/events` carries."""

@@ -1,0 +1,1 @@
+"""Readings in, interval means out. Arrays run time x customers."""

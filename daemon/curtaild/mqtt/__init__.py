@@ -1,0 +1,1 @@
+"""The broker: the connection, and the contract's topics and payloads."""

@@ -1,0 +1,125 @@
+"""The topics, and the payloads that go out on them."""
+
+import json
+from dataclasses import asdict, dataclass
+from functools import lru_cache
+from typing import Literal, NamedTuple, NotRequired
+from zoneinfo import ZoneInfo
+
+from typing_extensions import TypedDict
+
+from curtaild.dispatch.capacity import Capacity
+from curtaild.parsing.times import iso
+from curtaild.programme.events import Event
+from curtaild.programme.messages import Command, State
+
+
+class Publication(NamedTuple):
+    topic: str
+    payload: bytes
+    retain: bool = True
+
+
+@dataclass(frozen=True)
+class Topics:
+    prefix: str
+
+    def __call__(self, *levels: str) -> str:
+        return "/".join((self.prefix, *levels))
+
+
+class CommandPayload(TypedDict):
+    """A customer's whole desired state. The highest `seq` wins; at `until` the customer restores itself."""
+
+    seq: int
+    event: str
+    action: Literal["curtail", "release"]
+    reason: str
+    strategy: NotRequired[str]
+    start: NotRequired[str]
+    until: NotRequired[str]
+    expected_kw: NotRequired[float]
+
+
+class StatusPayload(TypedDict):
+    """An event's standing. Once it is over, the kW are means over the whole event."""
+
+    id: str
+    state: State
+    revision: int
+    start: str
+    end: str
+    target_kw: float
+    limit_kw: NotRequired[float | None]
+    expected_kw: float
+    delivered_kw: float
+    delivered_kwh: float
+    shortfall_kw: float
+    customers: int
+    customers_called: int
+    silent_meters: int
+    reason: str
+
+
+class CapacityPayload(TypedDict):
+    """What the fleet can offer for a coming window: expected, and at 90% confidence."""
+
+    start: str
+    end: str
+    expected_kw: float
+    firm_kw: float
+    customers: int
+
+
+class DaemonPayload(TypedDict):
+    """Online once subscribed and the desired state is out; offline on stopping, and as the will."""
+
+    state: Literal["online", "offline"]
+
+
+class RejectedPayload(TypedDict):
+    """A refused message. `suppressed` counts the refusals before it that the rate limit held back."""
+
+    topic: str
+    reason: str
+    suppressed: NotRequired[int]
+
+
+def encoded(payload: object) -> bytes:
+    return json.dumps(payload, allow_nan=False).encode()
+
+
+_iso = lru_cache(maxsize=4096)(iso)
+
+
+def command_payload(command: Command, zone: ZoneInfo) -> CommandPayload:
+    payload = CommandPayload(seq=command.seq, event=command.event, action="release", reason=command.reason)
+    if command.strategy is not None:
+        payload["action"], payload["strategy"] = "curtail", command.strategy
+        payload["start"], payload["until"] = _iso(command.start, zone), _iso(command.until, zone)
+        payload["expected_kw"] = round(command.expected_kw, 3)
+    return payload
+
+
+def status_payload(event: Event, zone: ZoneInfo) -> StatusPayload:
+    assert event.status is not None
+    payload: StatusPayload = StatusPayload(
+        id=event.id,
+        revision=event.trigger.revision if event.trigger else 0,
+        start=iso(event.start, zone),
+        end=iso(event.end, zone),
+        **asdict(event.status),  # type: ignore[typeddict-item]
+    )
+    if event.is_cap:
+        payload["limit_kw"] = min((limit for limit in event.goals_kw if limit is not None), default=None)
+    return payload
+
+
+def capacity_payload(offer: Capacity, zone: ZoneInfo) -> CapacityPayload:
+    return CapacityPayload(
+        start=iso(offer.start, zone),
+        end=iso(offer.end, zone),
+        expected_kw=round(offer.expected_kw, 3),
+        firm_kw=round(offer.firm_kw, 3),
+        customers=offer.customers,
+    )

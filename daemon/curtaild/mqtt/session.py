@@ -1,0 +1,205 @@
+"""The one adapter over aiomqtt: manual acknowledgement, back-pressure, reconnection and windowed publishing.
+
+aiomqtt acknowledges a message before the application has seen it, so this reaches the paho client
+beneath it. tests/mqtt/test_mqtt.py pins the private names that are used.
+"""
+
+import asyncio
+import random
+import socket
+import ssl
+import struct
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass, field
+
+import aiomqtt
+from aiomqtt.exceptions import MqttConnectError
+from paho.mqtt import client as paho
+
+from curtaild.log import log
+from curtaild.mqtt.outgoing import Publication
+
+WINDOW = 100
+NO_DELAY = (socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+_FIRST_RETRY_S, _LONGEST_RETRY_S = 0.25, 8.0
+_READS_AT_ONCE = 200
+_PUBACK = struct.Struct("!BBH")
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    host: str
+    port: int
+    client_id: str
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+    tls: ssl.SSLContext | None = None
+    keepalive_s: int = 10
+    durable: bool = True
+    will: Publication | None = None
+
+    def __str__(self) -> str:
+        return f"{self.host}:{self.port}"
+
+
+Receiver = Callable[["Session", paho.MQTTMessage], None]
+
+
+class Session:
+    """One connection. Acknowledgements belong to it, and are dropped with it."""
+
+    def __init__(self, endpoint: Endpoint, receive: Receiver) -> None:
+        will = endpoint.will and aiomqtt.Will(endpoint.will.topic, endpoint.will.payload, 1, endpoint.will.retain)
+        self.client = aiomqtt.Client(
+            endpoint.host,
+            endpoint.port,
+            identifier=endpoint.client_id,
+            username=endpoint.username,
+            password=endpoint.password,
+            tls_context=endpoint.tls,
+            keepalive=endpoint.keepalive_s,
+            timeout=min(max(endpoint.keepalive_s, 2), 10),
+            clean_session=not endpoint.durable,
+            will=will,
+            max_inflight_messages=0,  # `publish` bounds them; paho's own limit scans its queue on every reply
+            socket_options=[NO_DELAY],
+        )
+        self._loop = asyncio.get_running_loop()
+        self.began = self._loop.time()
+        self._paho = self.client._client
+        self._paho.manual_ack_set(True)
+        self._paho.on_message = lambda _client, _data, message: self._received(receive, message)
+        self._paho.on_publish = self._published
+        self._unconfirmed, self._confirmed = 0, asyncio.Event()
+        self._paused = self._got_one = False
+
+    def _received(self, receive: Receiver, message: paho.MQTTMessage) -> None:
+        self._got_one = True
+        receive(self, message)
+
+    def _published(self, *_: object) -> None:
+        self._unconfirmed -= 1
+        if self._unconfirmed <= 0:
+            self._confirmed.set()
+
+    def _read(self) -> None:
+        """Many packets for each turn of the event loop, where aiomqtt reads one."""
+        try:
+            for _ in range(_READS_AT_ONCE):
+                self._got_one = False
+                self._paho.loop_read()
+                if self._paused or not (self._got_one or self._decrypted_bytes_wait()):
+                    break
+            if not self._paused and self._decrypted_bytes_wait():
+                self._loop.call_soon(self._read)
+        except Exception as error:
+            if not self.client._disconnected.done():
+                self.client._disconnected.set_exception(error)
+
+    def _decrypted_bytes_wait(self) -> bool:
+        channel = self._paho.socket()
+        return isinstance(channel, ssl.SSLSocket) and channel.pending() > 0
+
+    def pause(self) -> None:
+        """Stop reading, so that the backlog stays with the broker."""
+        if (channel := self._paho.socket()) and not self._paused:
+            self._paused = True
+            self._loop.remove_reader(channel.fileno())
+
+    def resume(self) -> None:
+        if channel := self._paho.socket():
+            self._paused = False
+            self._loop.add_reader(channel.fileno(), self._read)
+            self._loop.call_soon(self._read)
+
+    def acknowledge(self, mids: Sequence[int]) -> None:
+        if mids and self._paho.socket():
+            packets = b"".join(_PUBACK.pack(paho.PUBACK, 2, mid) for mid in mids)
+            self._paho._packet_queue(paho.PUBACK, packets, mids[0], 1)
+
+    async def publish(self, window: Sequence[Publication]) -> None:
+        """Returns once the broker has confirmed them all."""
+        self._unconfirmed += len(window)
+        self._confirmed.clear()
+        for publication in window:
+            self._paho.publish(publication.topic, publication.payload, 1, publication.retain)
+        if window:
+            await self._confirmed.wait()
+
+    async def subscribe(self, topics: Sequence[str]) -> None:
+        codes = await self.client.subscribe([(topic, 1) for topic in topics]) if topics else []
+        refused = [topic for topic, code in zip(topics, codes, strict=True) if getattr(code, "is_failure", code == 128)]
+        if refused:
+            raise PermissionError(f"the broker refused the subscription to {', '.join(refused)}; check its ACL")
+
+    async def run(self, topics: Sequence[str], serve: Callable[["Session"], Awaitable[None]]) -> None:
+        """Connect, subscribe and `serve`, until that returns or the connection is lost."""
+        try:
+            await self.client.__aenter__()
+            self.resume()
+            working = asyncio.ensure_future(self._work(topics, serve))
+            try:
+                either: list[asyncio.Future[None]] = [working, self.client._disconnected]
+                done, _ = await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+                for finished in done:
+                    finished.result()
+            finally:
+                working.cancel()
+                await asyncio.gather(working, return_exceptions=True)
+            self._paho.disconnect()
+            self._paho.loop_write()
+        finally:
+            # Without a DISCONNECT, the broker publishes the will.
+            self._paho._sock_close()
+
+    async def _work(self, topics: Sequence[str], serve: Callable[["Session"], Awaitable[None]]) -> None:
+        await self.subscribe(topics)
+        await serve(self)
+
+
+def cause(error: BaseException) -> str:
+    """Which of the ways to lose a broker this is."""
+    words = str(error)
+    if isinstance(error, MqttConnectError):
+        if any(sign in words.lower() for sign in ("not authori", "password")):
+            return "it refused the username, password or certificate (not authorised)"
+        return f"it refused the connection ({words})"
+    if "CERTIFICATE_VERIFY_FAILED" in words:
+        return f"its TLS certificate could not be verified ({words.partition('failed: ')[2].partition(' (')[0]})"
+    if "SSL" in words or isinstance(error, ssl.SSLError):
+        return f"TLS failed ({words})"
+    if "keep alive" in words.lower() or "timed out" in words.lower():
+        return "it does not answer (timed out with the connection open, or a TLS setting is wrong)"
+    if "refused" in words.lower() and not isinstance(error, PermissionError):
+        return "the connection was refused (is it running?)"
+    if isinstance(error, aiomqtt.MqttCodeError):
+        return "it closed the connection (restarted, or another client has the same client_id)"
+    return words
+
+
+async def stay_connected(
+    endpoint: Callable[[], Awaitable[Endpoint]],
+    topics: Callable[[], Sequence[str]],
+    receive: Receiver,
+    serve: Callable[[Session], Awaitable[None]],
+    *,
+    quiet: Callable[[], bool] = lambda: False,
+) -> None:
+    """Reconnect with back-off until `serve` returns."""
+    delay_s = _FIRST_RETRY_S
+    while True:
+        place = await endpoint()
+        session = Session(place, receive)
+        try:
+            await session.run(topics(), serve)
+            return
+        except Exception as error:
+            if not isinstance(error, aiomqtt.MqttError | OSError | ValueError):
+                raise
+            if asyncio.get_running_loop().time() - session.began > 3 * _LONGEST_RETRY_S:
+                delay_s = _FIRST_RETRY_S
+            (log.debug if quiet() else log.warning)(
+                f"No connection to the broker at {place}: {cause(error)}. Trying again in {delay_s:g} s."
+            )
+        await asyncio.sleep(delay_s * random.uniform(0.8, 1))
+        delay_s = min(2 * delay_s, _LONGEST_RETRY_S)

@@ -1,0 +1,26 @@
+"""Ids are text that is safe as one level of a topic, and in a spreadsheet."""
+
+from curtaild.parsing.errors import quoted
+
+LONGEST_ID = 200
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def checked_id(text: str) -> str:
+    if not text.strip():
+        raise ValueError("an id cannot be empty")
+    if len(text) > LONGEST_ID:
+        raise ValueError(f"an id may have at most {LONGEST_ID} characters")
+    if "/" in text or "+" in text or "#" in text or not text.isprintable():
+        raise ValueError(f"{quoted(text)} cannot be part of a topic: ids have no /, +, # or control characters")
+    return text
+
+
+def as_cell(text: str) -> str:
+    """Keep a spreadsheet from running the text as a formula."""
+    return "'" + text if text.lstrip("'").startswith(_FORMULA_STARTS) else text
+
+
+def from_cell(text: str) -> str:
+    text = text.strip().replace("\u00a0", " ")
+    return text[1:] if text[:1] == "'" and text.lstrip("'").startswith(_FORMULA_STARTS) else text

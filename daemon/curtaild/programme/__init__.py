@@ -1,0 +1,1 @@
+"""The customers, the events, and the messages about them."""

@@ -1,0 +1,108 @@
+"""The customers, in columns. A customer's number never changes, even after it leaves the file."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from curtaild.arrays import OFF, Ints
+from curtaild.calendar import DAY
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What a customer agreed to."""
+
+    min_on_s: float = 1800
+    min_off_s: float = 1800
+    notice_s: float = 0
+    available_from_s: float = 0  # by the wall clock; a window may run over midnight
+    available_to_s: float = DAY
+    available_days: float = 127  # bit 0 is Monday
+    max_call_s: float = np.inf
+    max_events_per_day: float = np.inf
+    max_events_per_month: float = np.inf
+    max_per_year_s: float = np.inf
+    rest_s: float = 0
+    tier: float = 1
+
+
+@dataclass(frozen=True, slots=True)
+class Customer:
+    claims_kw: dict[str, float]
+    rules: Rules = field(default_factory=Rules)
+    name: str = ""
+    groups: tuple[str, ...] = ()
+    max_kw: float | None = None
+
+
+class Names:
+    """Numbers for names, in the order first seen."""
+
+    def __init__(self, names: Iterable[str] = ()) -> None:
+        self.names = list(names)
+        self.numbers = {name: number for number, name in enumerate(self.names)}
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def add(self, names: Iterable[str]) -> None:
+        for name in names:
+            if name not in self.numbers:
+                self.numbers[name] = len(self.names)
+                self.names.append(name)
+
+
+class Fleet:
+    def __init__(
+        self, enrolled: Mapping[str, Customer], ids: Names | None = None, strategies: Names | None = None
+    ) -> None:
+        self.ids, self.strategies = ids or Names(), strategies or Names()
+        self.ids.add(enrolled)
+        self.strategies.add(name for customer in enrolled.values() for name in customer.claims_kw)
+        self.numbers = {name: self.ids.numbers[name] for name in enrolled}
+        rows, customers, size = (np.array(list(self.numbers.values()), int), list(enrolled.values()), len(self.ids))
+        self.enrolled = np.zeros(size, bool)
+        self.enrolled[rows] = True
+        self.names = {
+            row: customer.name for row, customer in zip(rows.tolist(), customers, strict=True) if customer.name
+        }
+
+        # A customer's strategies fill its first options, each with the strategy's number and its claim.
+        counts = np.array([len(customer.claims_kw) for customer in customers], int)
+        cells = np.repeat(rows, counts), np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
+        self.options = np.full((size, counts.max(initial=1)), OFF, np.int32)
+        self.options[cells] = [self.strategies.numbers[name] for customer in customers for name in customer.claims_kw]
+        self.claims_kw = np.full(self.options.shape, np.nan)
+        self.claims_kw[cells] = [kw for customer in customers for kw in customer.claims_kw.values()]
+        self.max_kw = np.full(size, np.inf)
+        self.max_kw[rows] = [customer.max_kw or np.inf for customer in customers]
+
+        # Few sets of rules differ, so each is kept once.
+        terms: dict[Rules, int] = {}
+        self.terms_of = np.zeros(size, np.int32)
+        self.terms_of[rows] = [terms.setdefault(customer.rules, len(terms)) for customer in customers]
+        self.terms = list(terms) or [Rules()]
+        members: dict[str, list[int]] = {}
+        for row, customer in zip(rows.tolist(), customers, strict=True):
+            for group in customer.groups:
+                members.setdefault(group, []).append(row)
+        self.groups = {group: np.unique(listed) for group, listed in members.items()}
+
+    def __len__(self) -> int:
+        return len(self.enrolled)
+
+    def rule(self, name: str) -> np.ndarray:
+        """One field of Rules, for every customer."""
+        return np.array([getattr(rules, name) for rules in self.terms], float)[self.terms_of]
+
+    def members(self, group: str | None) -> Ints:
+        """Everyone, or those in any of the groups that `|` separates."""
+        if group is None:
+            return np.flatnonzero(self.enrolled)
+        return np.unique(np.concatenate([self.groups.get(name, np.empty(0, int)) for name in group.split("|")]))
+
+    def option_of(self, customers: Ints, strategies: Ints) -> Ints:
+        """Which of its options each customer has under that strategy number, or OFF."""
+        matches = (self.options[customers] == strategies[:, None]) & (strategies != OFF)[:, None]
+        return np.where(matches.any(1), matches.argmax(1), OFF)

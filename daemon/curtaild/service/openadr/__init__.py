@@ -1,1 +1,0 @@
-"""The VENs, and the bridge that hands their events to the dispatcher."""

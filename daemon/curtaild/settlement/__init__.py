@@ -1,0 +1,1 @@
+"""Baselines and delivery: what the utility pays on."""

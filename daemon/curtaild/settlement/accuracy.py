@@ -1,0 +1,45 @@
+"""How well each customer's baseline matches its load on days with no call."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from curtaild.arrays import Floats, Ints
+from curtaild.dispatch.portfolio import Portfolio
+from curtaild.metering.series import known_mean
+from curtaild.programme.events import Event
+from curtaild.settlement import delivery
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """By customer, as shares of its mean load. NaN where there is nothing to compare."""
+
+    rrmse: Floats
+    bias: Floats  # positive: the baseline runs high, and credits a reduction that never was
+    load_kw: Floats
+    days: Ints
+
+
+def baseline_accuracy(portfolio: Portfolio, customers: Ints, hours_s: tuple[int, int], days: int = 10) -> Accuracy:
+    """Settle the same hours of each of the last working days, as if there had been an event."""
+    calendar, today = portfolio.calendar, portfolio.profiles.today
+    recent = [day for day in range(today - 1, today - 7 * days, -1) if calendar.is_working(day)][:days]
+    errors, loads, counts = (
+        [np.empty((0, len(customers)))],
+        [np.empty((0, len(customers)))],
+        np.zeros(len(customers), int),
+    )
+    for day in recent:
+        start = calendar.at(day, hours_s[0])
+        end = calendar.at(day + (hours_s[1] <= hours_s[0]), hours_s[1])
+        slots = calendar.slots(start, end)
+        baselines = delivery.baselines(portfolio, Event("", "completed", start, end, start), slots, customers)
+        error_kw = baselines.kw - (metered_kw := portfolio.profiles.metered(slots, customers, day))
+        error_kw[:, baselines.flat | portfolio.book.called_on(day, len(portfolio.fleet))[customers]] = np.nan
+        errors.append(error_kw)
+        loads.append(np.where(np.isnan(error_kw), np.nan, metered_kw))
+        counts += ~np.isnan(error_kw).all(0)
+    error_kw, load_kw = np.concatenate(errors), known_mean(np.abs(np.concatenate(loads)))
+    scale = np.where(load_kw > 0, load_kw, np.nan)
+    return Accuracy(np.sqrt(known_mean(error_kw**2)) / scale, known_mean(error_kw) / scale, load_kw, counts)

@@ -1,0 +1,184 @@
+"""What an event delivered: adjusted baseline less metered load, each kWh counted once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from curtaild.arrays import Bools, Floats, Ints, Records
+from curtaild.calendar import HOUR
+from curtaild.dispatch.portfolio import Portfolio
+from curtaild.estimation.response import overlap
+from curtaild.metering import series
+from curtaild.programme.events import Event
+from curtaild.settlement import baseline
+
+_EARLIER_EVENTS_S = 3 * 24 * HOUR
+
+
+@dataclass(frozen=True)
+class Baselines:
+    kw: Floats  # slots x customers; NaN for a customer with no reading to go on
+    factor: Floats
+    offset_kw: Floats
+    flat: Bools  # no past day covers these hours, so the load just before the event stands in
+
+
+def locate(customers: Ints, spells: Records) -> tuple[Records, Ints]:
+    """The spells of the sorted `customers`, and each one's place among them."""
+    spells = spells[np.isin(spells["customer"], customers)]
+    return spells, np.searchsorted(customers, spells["customer"])
+
+
+def ranked_by(portfolio: Portfolio, event: Event) -> tuple[int, ...]:
+    """The positions by which high-X-of-Y ranks days: the hours that were asked for."""
+    if not portfolio.policy.baseline.ranks_days:
+        return ()
+    end = event.trigger.end if event.trigger else event.end
+    return tuple(np.unique(portfolio.calendar.locate(portfolio.calendar.slots(event.start, end))[1]).tolist())
+
+
+def bridged(portfolio: Portfolio, slots: range, customers: Ints, day: int) -> tuple[Floats, Bools]:
+    """Metered load with short gaps bridged, and where they were."""
+    margin = portfolio.calendar.count(series.BRIDGED_S)
+    wide = portfolio.profiles.metered(range(slots.start - margin, slots.stop + margin), customers, day)
+    kw = series.bridge(wide, portfolio.calendar.interval_s)[margin:-margin]
+    return kw, np.isnan(wide[margin:-margin]) & ~np.isnan(kw)
+
+
+def _undisturbed_until(portfolio: Portfolio, event: Event, customers: Ints, lead_s: int) -> Ints:
+    """The slot at which a window before the event ends: before each customer was told, of this event
+    or of an earlier one that would fall within the window."""
+    end = np.full(len(customers), event.start - lead_s)
+    for other in [event, *reversed(portfolio.book.near(event.start - _EARLIER_EVENTS_S, event.start))]:
+        spells, place = locate(customers, other.served)
+        if other is not event:
+            disturbs = (spells["start"] < end[place]) & (spells["end"] + HOUR > end[place] - baseline.ADJUSTMENT_S)
+            spells, place = locate(customers, spells[np.isin(place, place[disturbs])])
+        np.minimum.at(end, place, np.minimum(spells["told"], other.start - lead_s))
+    slots: Ints = (end + portfolio.calendar.shift_s) // portfolio.calendar.interval_s
+    return slots
+
+
+def baselines(portfolio: Portfolio, event: Event, slots: range, customers: Ints) -> Baselines:
+    calendar, profiles, ranking = portfolio.calendar, portfolio.profiles, ranked_by(portfolio, event)
+    day, length = calendar.day(event.start), calendar.count(baseline.ADJUSTMENT_S)
+    (kw,) = profiles.curves(["baseline_kw"], slots, customers, ranking)
+    factor, offset_kw = np.ones(len(customers)), np.zeros(len(customers))
+    ends = _undisturbed_until(portfolio, event, customers, baseline.ADJUSTMENT_LEAD_S)
+    for end in np.unique(ends).tolist():
+        window, group = range(end - length, end), np.flatnonzero(ends == end)
+        (plain,) = profiles.curves(["baseline_kw"], window, customers[group], ranking)
+        metered, edges = bridged(portfolio, window, customers[group], day)[0], calendar.edges(window)
+        # After days on end of calls there is no undisturbed window, and so no adjustment.
+        metered[:, locate(customers[group], portfolio.book.spells(edges[0], edges[-1]))[1]] = np.nan
+        factor[group], offset_kw[group] = baseline.adjustment(portfolio.policy.baseline, plain, metered)
+    kw = kw * factor.astype(np.float32) + offset_kw.astype(np.float32)
+
+    flat = np.asarray(np.isnan(kw).any(0))
+    if flat.any():
+        kw[:, flat] = series.first_known(kw[:, flat], load_before(portfolio, event, customers[flat])[None])
+    return Baselines(kw, factor, offset_kw, flat)
+
+
+def load_before(portfolio: Portfolio, event: Event, customers: Ints) -> Floats:
+    """Mean load in the hour before the event or, with no reading then, in the four hours before."""
+    calendar, level = portfolio.calendar, np.empty(len(customers), np.float32)
+    ends, hour = _undisturbed_until(portfolio, event, customers, 0), calendar.count(HOUR)
+    for end in np.unique(ends).tolist():
+        kw = portfolio.profiles.metered(range(end - 4 * hour, end), customers[ends == end], calendar.day(event.start))
+        level[ends == end] = series.first_known(series.known_mean(kw[-hour:]), series.known_mean(kw))
+    return level
+
+
+def counted_customers(portfolio: Portfolio, event: Event) -> Ints:
+    called = np.unique(event.served["customer"])
+    whole = portfolio.policy.settle_portfolio and event.end > event.start
+    return np.union1d(called, portfolio.fleet.members(event.group)) if whole else called
+
+
+def time_on(event: Event, edges: Ints, customers: Ints) -> Floats:
+    """The share of each step that each customer spent under the event's commands: steps x customers."""
+    spells, place = locate(customers, event.served)
+    time = np.zeros((len(customers), len(edges) - 1), np.float32)
+    np.add.at(time, place, overlap(edges, spells["start"], np.minimum(spells["end"], event.end)).T)
+    return time.T
+
+
+def shares(portfolio: Portfolio, event: Event, edges: Ints, customers: Ints) -> Floats:
+    """How much of each customer's reduction in each step is this event's: steps x customers.
+
+    A step goes to the events that commanded the customer in it, by time. Failing that it goes to the
+    running event that commanded it last, or under portfolio settlement to the one that ranks first.
+    """
+    steps, size = len(edges) - 1, len(customers)
+    rivals = [other for other in portfolio.book.near(edges[0], edges[-1]) if other is not event]
+    own_time, all_time = np.zeros((2, steps, size), np.float32)
+    latest, mine = np.full((steps, size), -np.inf), np.zeros((steps, size), bool)
+    for order, other in enumerate(sorted([event, *rivals], key=lambda each: each.rank)):
+        # Steps after the event's own end show its rebound, if no running event has a claim on them.
+        running = (edges[1:] > other.start) & (edges[:-1] < other.end) & (other.end > other.start)
+        spells, place = locate(customers, other.served)
+        time, since = time_on(other, edges, customers), np.full((size, steps), -np.inf)
+        if portfolio.policy.settle_portfolio:
+            since[np.isin(customers, portfolio.fleet.members(other.group))] = -1.0 - order
+        np.maximum.at(since, place, np.where(spells["start"][:, None] < edges[1:], spells["start"][:, None], -np.inf))
+        claim = np.where(running[:, None], since.T, since.T - 1e12 if other is event else -np.inf)
+        mine = np.where(claim > latest, other is event, mine)
+        latest = np.maximum(latest, claim)
+        all_time += time
+        if other is event:
+            own_time = time
+    for since_s, until_s in event.pauses:  # past its rebound, a customer that was sent home delivers nothing
+        mine[(edges[:-1] >= since_s + HOUR) & (edges[1:] <= until_s)] = False
+    return np.where(all_time > 0, own_time / np.maximum(all_time, 1e-12), mine).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class Settlement:
+    """Slots x customers."""
+
+    slots: range
+    hours: float  # of one interval
+    customers: Ints
+    baselines: Baselines
+    metered_kw: Floats
+    estimated: Bools
+    share: Floats
+
+    @property
+    def unmeasured(self) -> Bools:
+        missing: Bools = (self.share > 0) & np.isnan(self.baselines.kw - self.metered_kw)
+        return missing
+
+    @property
+    def reduction_kw(self) -> Floats:
+        """What was not measured counts as nothing."""
+        return np.asarray(np.nan_to_num(self.baselines.kw - self.metered_kw).astype(float) * self.share)
+
+    def total(self, kw: Floats) -> Floats:
+        """A sum by interval, over the customers that count and were measured."""
+        total: Floats = (np.where(self.unmeasured, 0, np.nan_to_num(kw)) * self.share).sum(1, dtype=float)
+        return total
+
+
+def settle(portfolio: Portfolio, event: Event, after_s: int = 0) -> Settlement:
+    """The intervals of the event, and of `after_s` more, that are over."""
+    calendar, customers = portfolio.calendar, counted_customers(portfolio, event)
+    whole = calendar.slots(event.start, event.end + after_s if event.end > event.start else event.start)
+    slots = range(whole.start, max(whole.start, min(whole.stop, calendar.slot(portfolio.now))))
+    if not len(slots):
+        customers = customers[:0]
+    metered_kw, estimated = bridged(portfolio, slots, customers, calendar.day(event.start))
+    share = shares(portfolio, event, calendar.edges(slots), customers)
+    own = baselines(portfolio, event, slots, customers)
+    return Settlement(slots, calendar.interval_s / HOUR, customers, own, metered_kw, estimated, share)
+
+
+def targets_kw(portfolio: Portfolio, event: Event, slots: range) -> Floats:
+    """The reduction asked in each interval. Under a cap: how far the group's baseline stands above it."""
+    goal = event.goal_kw(portfolio.calendar.edges(slots))
+    if not event.is_cap:
+        return goal
+    usual = np.nansum(baselines(portfolio, event, slots, portfolio.fleet.members(event.group)).kw, 1, dtype=float)
+    above: Floats = (usual - goal).clip(0)
+    return above

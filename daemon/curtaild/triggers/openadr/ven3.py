@@ -1,0 +1,165 @@
+"""An OpenADR 3 VEN. REST is the truth; the VTN's broker only makes it quicker."""
+
+import asyncio
+import os
+import ssl
+import tempfile
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar
+from urllib.parse import urlsplit
+
+import aiohttp
+from paho.mqtt.client import MQTTMessage
+from pydantic import ValidationError
+
+from curtaild.log import log
+from curtaild.mqtt.session import Endpoint, Session, stay_connected
+from curtaild.parsing.errors import summarised
+from curtaild.parsing.settings import valid_filter
+from curtaild.programme.messages import Refused
+from curtaild.service.daemon import Daemon
+from curtaild.service.engine import Engine
+from curtaild.triggers.openadr.bridge3 import MOST_BYTES, Bridge3
+from curtaild.triggers.openadr.settings import OpenAdr3, checked_url
+from curtaild.triggers.openadr.vtn3 import Vtn, VtnError
+
+Result = TypeVar("Result")
+_LONGEST_RETRY_S = 60.0
+_REDISCOVER_S = 900
+_NOT_RETRIED = (400, 404, 409, 413, 422)
+
+
+class Ven3:
+    def __init__(self, daemon: Daemon, settings: OpenAdr3) -> None:
+        self.daemon, self.settings = daemon, settings
+        self._read_again = asyncio.Event()
+        self._notifications: asyncio.Queue[bytes] = asyncio.Queue(100)
+        self._refused: dict[str, str] = {}
+
+    async def run(self) -> None:
+        connector = aiohttp.TCPConnector(ssl=self.settings.tls_context())
+        async with aiohttp.ClientSession(
+            connector=connector, timeout=aiohttp.ClientTimeout(total=30, sock_read=15)
+        ) as session:
+            self.vtn = Vtn(self.settings, session)
+            await asyncio.gather(*map(self._repeat, (self._sync, self._report, self._listen, self._pass_on)))
+
+    async def _repeat(self, work: Callable[[], Awaitable[None]]) -> None:
+        """Whatever the VTN does, the events in force stay as they are."""
+        delay_s = first_s = min(1.0, self.settings.poll_seconds)
+        while True:
+            try:
+                await work()
+                delay_s = first_s
+            except (VtnError, ValueError, LookupError, TypeError, AttributeError, OSError) as error:
+                cause = error if isinstance(error, VtnError) else f"its answer cannot be used ({error!r})"
+                log.warning(f"OpenADR 3 VTN: {cause}. Events in force go on; trying again in {delay_s:g} s.")
+                self.daemon.engine.counts["vtn_errors"] += 1
+                await asyncio.sleep(delay_s)
+                delay_s = min(2 * delay_s, _LONGEST_RETRY_S, max(self.settings.poll_seconds, first_s) * 4)
+
+    async def _bridge(self, work: Callable[[Bridge3], Result]) -> Result:
+        def job(engine: Engine) -> Result:
+            assert engine.openadr.v3 is not None
+            with engine.changing():
+                return work(engine.openadr.v3)
+
+        return await self.daemon.call(job)
+
+    async def _sync(self) -> None:
+        self._read_again.clear()
+        expected, events = await self._bridge(Bridge3.live_ids), await self.vtn.events()
+        await self._bridge(lambda bridge: self._take(bridge, events))
+        # A listing can skip an item when another is deleted between pages, so an absence is confirmed.
+        for event_id in set(expected) - {str(event["id"]) for event in events}:
+            found = await self.vtn.event(event_id)
+            await self._bridge(lambda bridge: self._take(bridge, [found]) if found else bridge.delete(event_id))  # noqa: B023
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._read_again.wait(), self.settings.poll_seconds)
+            await asyncio.sleep(min(1, self.settings.poll_seconds))
+
+    def _take(self, bridge: Bridge3, events: list[dict[str, Any]]) -> None:
+        for event in events:
+            try:
+                bridge.take(event)
+            except Refused as refusal:
+                if self._refused.get(str(event["id"])) != str(refusal) and len(self._refused) < 10_000:
+                    self._refused[str(event["id"])] = str(refusal)
+                    bridge.host.refuse(bridge.kind, str(refusal))
+
+    async def _report(self) -> None:
+        await asyncio.sleep(min(1, self.settings.poll_seconds))
+        bridge = self.daemon.engine.openadr.v3
+        for name, content in (
+            await self._bridge(lambda own: list(own.waiting.items())) if bridge and bridge.waiting else ()
+        ):
+            try:
+                await self.vtn.request("POST", "/reports", json=content)
+                log.info(f"Sent the OpenADR report {name}.")
+            except VtnError as error:
+                if error.status not in _NOT_RETRIED:
+                    raise
+                log.warning(f"The VTN will not take the report {name}, or has it already: {error}.")
+            await self._bridge(lambda own: own.sent(name))  # noqa: B023
+
+    async def _listen(self) -> None:
+        found = await self.vtn.notifier()
+        if found is None or not found[1]:
+            await asyncio.sleep(_REDISCOVER_S if found is None else self.settings.poll_seconds)
+            return
+        binding, topics = found[0], [valid_filter(topic) for topic in found[1]]
+
+        def receive(session: Session, message: MQTTMessage) -> None:
+            session.acknowledge([message.mid] if message.qos else [])
+            if not message.retain:
+                self._read_again.set()
+                if len(message.payload) <= MOST_BYTES and not self._notifications.full():
+                    self._notifications.put_nowait(bytes(message.payload))
+
+        async def serve(_: Session) -> None:
+            log.info(f"Listening to the VTN's broker on {', '.join(topics)}.")
+            self._read_again.set()
+            await asyncio.Future()
+
+        with suppress(TimeoutError):  # new programmes have new topics
+            await asyncio.wait_for(
+                stay_connected(lambda: self._endpoint(binding), lambda: topics, receive, serve), _REDISCOVER_S
+            )
+
+    async def _pass_on(self) -> None:
+        payload = await self._notifications.get()
+        try:
+            await self._bridge(lambda bridge: bridge.notify(payload, aged=False))
+        except (Refused, ValidationError) as error:
+            words = summarised(error) if isinstance(error, ValidationError) else error
+            log.warning(f"Refused a notification from the VTN: {words}")
+
+    async def _endpoint(self, binding: dict[str, Any]) -> Endpoint:
+        uris = [uri for uri in binding["URIS"] if uri.startswith(("mqtts://", "mqtt://"))]
+        uri = urlsplit(
+            checked_url(
+                max(uris, key=lambda each: each.startswith("mqtts")),
+                insecure=self.settings.insecure,
+                schemes=("mqtts", "mqtt"),
+            )
+        )
+        login, username, password = binding.get("authentication") or {}, None, None
+        tls = self.settings.tls_context() if uri.scheme == "mqtts" else None
+        if login.get("method") == "OAUTH2_BEARER_TOKEN":
+            username = str(login.get("username") or "{clientID}").replace("{clientID}", self.settings.client_id or "")
+            password = await self.vtn.token()
+        elif login.get("method") == "CERTIFICATE" and tls:
+            _load_offered_certificate(tls, login)
+        client_id = f"curtaild-{os.urandom(6).hex()}"
+        return Endpoint(
+            uri.hostname or "", uri.port or (8883 if tls else 1883), client_id, username, password, tls, 30, False
+        )
+
+
+def _load_offered_certificate(context: ssl.SSLContext, login: dict[str, Any]) -> None:
+    context.load_verify_locations(cadata=login["caCert"])
+    with tempfile.TemporaryDirectory() as folder:  # ssl reads keys only from files
+        (path := Path(folder, "client.pem")).write_text(f"{login['clientCert']}\n{login['clientKey']}")
+        context.load_cert_chain(path, password="")

@@ -1,0 +1,67 @@
+"""What the console and the command line send."""
+
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from curtaild.dispatch.portfolio import Portfolio
+from curtaild.parsing import typed
+from curtaild.parsing.errors import BadInput, quoted
+from curtaild.parsing.times import iso
+from curtaild.programme.messages import Mode, Trigger
+
+
+class ModeMessage(BaseModel):
+    mode: Mode
+
+
+class ExclusionMessage(BaseModel):
+    excluded: bool = Field(strict=True)
+
+
+class DispatchForm(BaseModel):
+    """An event as a person types it. With the id of an open event it is a revision, and blanks stay as they are."""
+
+    model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True, str_max_length=200, str_strip_whitespace=True)
+
+    id: str | None = None
+    kw: str | None = None
+    limit_kw: str | None = None
+    at: str | None = None
+    length: str | None = Field(None, alias="for")
+    until: str | None = None
+    group: str | None = None
+    priority: int | None = None
+
+    def message(self, portfolio: Portfolio) -> dict[str, Any]:
+        """The trigger, as `dr/events` takes it."""
+        now, zone, known = portfolio.now, portfolio.calendar.zone, portfolio.book.events.get(self.id or "")
+        old = known.trigger if known else None
+        if not now:
+            raise BadInput("the external clock has not ticked yet")
+        if self.group and not len(portfolio.fleet.members(self.group)):
+            raise BadInput(f"no customer is in group {quoted(self.group)}")
+        at = self.at or (iso(known.begins, zone) if known else "now")
+        kept_end = iso(old.end, zone) if old and not self.length else None
+        start, end = typed.window(at, self.length or None, self.until or kept_end, now, zone)
+        fields = {
+            "id": self.id or self._new_id(portfolio, start),
+            "start": None if at.lower() == "now" else iso(start, zone),
+            "end": iso(end, zone),
+            **self._goal(old),
+            "revision": old.revision + 1 if old else 0,
+            "priority": self.priority if self.priority is not None else old and old.priority,
+            "group": self.group or (old and old.group),
+        }
+        return {key: value for key, value in fields.items() if value is not None}
+
+    def _goal(self, earlier: Trigger | None) -> dict[str, Any]:
+        if (self.kw and self.limit_kw) or not (self.kw or self.limit_kw or earlier):
+            raise BadInput("give either a reduction in kW, or a limit")
+        if self.kw or self.limit_kw:
+            return {"target_kw" if self.kw else "limit_kw": typed.power_kw(self.kw or self.limit_kw or "", "kW")}
+        return {key: getattr(earlier, key) for key in ("target_kw", "target_kwh", "limit_kw")}
+
+    @staticmethod
+    def _new_id(portfolio: Portfolio, start: int) -> str:
+        return portfolio.book.unused_id(f"manual-{portfolio.calendar.local(start):%Y-%m-%d-%H%M}")

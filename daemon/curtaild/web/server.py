@@ -1,0 +1,119 @@
+"""HTTP: who may ask, and the paths that need no word from the engine."""
+
+import hmac
+import ssl
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from importlib.resources import files
+from urllib.parse import urlsplit
+
+from aiohttp import web
+
+from curtaild.config.model import Http
+from curtaild.log import log
+from curtaild.mqtt import incoming
+from curtaild.mqtt.outgoing import encoded
+from curtaild.parsing.errors import BadConfig
+from curtaild.parsing.settings import is_loopback
+from curtaild.web.api import Api, Request, Response, failure
+from curtaild.web.metrics import exposition
+
+_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+    "X-Frame-Options": "DENY",
+    "Referrer-Policy": "no-referrer",
+    "Cache-Control": "no-store",
+}
+
+
+class _Site:
+    def __init__(self, api: Api, settings: Http) -> None:
+        self.api, self.token, self.open_to_read = api, settings.token.read(), is_loopback(settings.host)
+        self.pages = {
+            f"/{file.name}".replace("index.html", ""): Response(
+                200, file.read_bytes(), _TYPES[file.name.rpartition(".")[2]]
+            )
+            for file in files(__package__).joinpath("console").iterdir()
+            if file.name.rpartition(".")[2] in _TYPES
+        }
+
+    def refusal(self, request: web.Request) -> Response | None:
+        """The token travels in a header and never in a cookie, so another site's page cannot borrow it."""
+        headers = request.headers
+        # A browser says where a request comes from; an old one only names the origin.
+        site = headers.get("Sec-Fetch-Site") or (
+            "same-origin" if headers.get("Origin", "//" + request.host).partition("//")[2] == request.host else ""
+        )
+        if site not in ("same-origin", "none"):
+            return failure(403, "requests from other sites are refused")
+        scheme, _, offered = headers.get("Authorization", "").partition(" ")
+        if (
+            self.token
+            and scheme.lower() == "bearer"
+            and hmac.compare_digest(offered.strip().encode(errors="replace"), self.token.encode())
+        ):
+            return None
+        # A name that was made to resolve to loopback is not loopback, and nor is a proxy's client.
+        local = is_loopback(_host_name(request)) and not ("Forwarded" in headers or "X-Forwarded-For" in headers)
+        if request.method in ("GET", "HEAD") and self.open_to_read and local:
+            return None
+        if self.token:
+            return failure(401, "this needs the token, as Authorization: Bearer")
+        return failure(403, "this needs a token, and none is set: add token_file to [http]")
+
+    async def respond(self, request: web.Request) -> Response:
+        method = "GET" if request.method == "HEAD" else request.method
+        if method == "GET" and request.path in self.pages:
+            return self.pages[request.path]
+        if refusal := self.refusal(request):
+            return refusal
+        if (method, request.path) == ("GET", "/healthz"):
+            health = self.api.health()
+            return Response(200 if health["ok"] else 503, encoded(health))
+        if (method, request.path) == ("GET", "/metrics"):
+            return Response(200, exposition(self.api.daemon), "text/plain")
+        origin = f"over HTTP from {request.remote}"
+        try:
+            body = await request.read()
+        except web.HTTPRequestEntityTooLarge:
+            return failure(413, f"the body may have at most {incoming.MOST_BYTES:,} bytes")
+        return await self.api.answer(Request(method, request.rel_url.raw_path, dict(request.query), body, origin))
+
+    async def handle(self, request: web.Request) -> web.Response:
+        status, body, content_type = await self.respond(request)
+        headers = _HEADERS | ({"WWW-Authenticate": "Bearer"} if status == 401 else {})
+        if request.path.endswith("/report") and content_type.startswith("text/"):
+            headers["Content-Disposition"] = f'attachment; filename="settlement.{content_type[5:]}"'
+        return web.Response(status=status, body=body, content_type=content_type, charset="utf-8", headers=headers)
+
+
+def _host_name(request: web.Request) -> str:
+    try:
+        return urlsplit("//" + request.host).hostname or ""
+    except ValueError:
+        return ""
+
+
+@asynccontextmanager
+async def serving(api: Api, settings: Http) -> AsyncIterator[None]:
+    application = web.Application(client_max_size=incoming.MOST_BYTES)
+    application.router.add_route("*", "/{path:.*}", _Site(api, settings).handle)
+    runner, tls = web.AppRunner(application, access_log=None, shutdown_timeout=0.5, keepalive_timeout=30), None
+    await runner.setup()
+    try:
+        try:
+            if settings.cert_file:
+                tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+                tls.load_cert_chain(settings.cert_file, settings.key_file, password="")
+            await web.TCPSite(runner, settings.host, settings.port, ssl_context=tls).start()
+        except OSError as error:
+            raise BadConfig(
+                f"http: cannot serve on {settings.host}:{settings.port} ({error.strerror or error})"
+            ) from None
+        log.info(f"The console is at {'https' if tls else 'http'}://{settings.host}:{settings.port}/")
+        yield
+    finally:
+        await runner.cleanup()

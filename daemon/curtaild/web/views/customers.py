@@ -1,0 +1,151 @@
+"""Customers: what each is good for, and why it was or was not called."""
+
+import numpy as np
+
+from curtaild.arrays import OFF, Ints
+from curtaild.calendar import DAY, HOUR
+from curtaild.dispatch import rules
+from curtaild.dispatch.evidence import Evidence
+from curtaild.dispatch.portfolio import Portfolio
+from curtaild.mqtt.outgoing import command_payload
+from curtaild.parsing.numbers import figure
+from curtaild.parsing.times import iso
+from curtaild.programme.events import Event
+from curtaild.settlement.accuracy import baseline_accuracy
+from curtaild.store.records import Store
+from curtaild.web.views.common import View, find_event
+
+PAGE = 50
+_FRESHNESS_S = 2 * DAY
+
+
+def event_in_focus(portfolio: Portfolio, name: str | None) -> Event | None:
+    """The one named, or else the one running, or the next, or the last."""
+    if name:
+        return find_event(portfolio, name)
+    events = [event for event in portfolio.book.events.values() if event.trigger]
+    coming = [event for event in events if event.is_open]
+    return (
+        min(coming, key=lambda e: (e.state != "active", e.start))
+        if coming
+        else max(events, key=lambda e: e.end, default=None)
+    )
+
+
+def page(portfolio: Portfolio, search: str, number: int, event: Event | None) -> View:
+    fleet, words = portfolio.fleet, search.casefold().strip()
+    found = fleet.members(None)
+    if words:
+        by_id = [own for name, own in fleet.numbers.items() if words in name.casefold()]
+        by_name = [own for own, name in fleet.names.items() if words in name.casefold()]
+        by_group = [members for group, members in fleet.groups.items() if group.casefold() == words]
+        found = np.unique(np.concatenate([by_id, by_name, *by_group]).astype(int))
+    pages = max(-(-len(found) // PAGE), 1)
+    number = min(number, pages)
+    shown = found[(number - 1) * PAGE : number * PAGE]
+    head = {"total": len(found), "page": number, "pages": pages, "event": event and event.id}
+    return head | {"customers": _rows(portfolio, shown, event) if len(shown) else []}
+
+
+def _rows(portfolio: Portfolio, customers: Ints, event: Event | None) -> list[View]:
+    fleet, calendar, now, traits = portfolio.fleet, portfolio.calendar, portfolio.now, portfolio.experience.fleet.traits
+    hours = event if event and event.is_open else Event("", "scheduled", now, now + HOUR, now)
+    estimates = Evidence(portfolio, hours, customers, now).estimates(traits)
+    spread = np.sqrt(estimates.relative_variance + portfolio.experience.fleet.factor_variance)
+    slots = calendar.slots(now - _FRESHNESS_S, now + 1)
+    heard = ~np.isnan(portfolio.history.read(slots, customers))
+    last = np.minimum(calendar.start(slots.stop) - heard[::-1].argmax(0) * calendar.interval_s, now)
+    left_s = fleet.rule("max_per_year_s") - rules.served_this_year_s(portfolio)
+    events_left = fleet.rule("max_events_per_month") - rules.events_served(portfolio, now, "max_events_per_month")
+    reasons = _reasons(portfolio, customers, event)
+    return [
+        {
+            "customer": fleet.ids.names[customer],
+            "name": fleet.names.get(customer, ""),
+            "excluded": customer in portfolio.controls.excluded,
+            "strategies": [
+                {
+                    "strategy": fleet.strategies.names[strategy],
+                    "claim_kw": figure(fleet.claims_kw[customer, option]),
+                    "estimate_kw": figure(estimates.kw[row, option]),
+                    "uncertainty_kw": figure(estimates.kw[row, option] * spread[row]),
+                }
+                for option, strategy in enumerate(fleet.options[customer].tolist())
+                if strategy != OFF
+            ],
+            "reliability": figure(estimates.shows[row]),
+            "last_reading": iso(int(last[row]), calendar.zone) if heard[:, row].any() else None,
+            "hours_left_this_year": figure(max(left_s[customer], 0) / HOUR),
+            "events_left_this_month": figure(max(events_left[customer], 0)),
+            "why": reasons[row],
+        }
+        for row, customer in enumerate(customers.tolist())
+    ]
+
+
+def _reasons(portfolio: Portfolio, customers: Ints, event: Event | None) -> list[str]:
+    if event is None:
+        return ["There has been no event yet."] * len(customers)
+    live = rules.access(portfolio, event).bar if event.is_open else None
+    at_start = event.bars_at_start
+    return [
+        _reason(
+            portfolio,
+            event,
+            customer,
+            OFF if live is None else live[customer],
+            at_start[customer] if customer < len(at_start) else None,
+        )
+        for customer in customers.tolist()
+    ]
+
+
+def _reason(portfolio: Portfolio, event: Event, customer: int, bar_now: int, bar_at_start: int | None) -> str:
+    spells, local = event.served[event.served["customer"] == customer], portfolio.calendar.local
+    opted_out = customer in event.opted_out
+    if len(spells):
+        since, until = (f"{local(moment):%H:%M}" for moment in (spells["start"][0], spells["end"][-1]))
+        cause = "in the first plan" if spells["told"][0] == event.spells["told"].min() else "in a re-selection"
+        if spells["open"][-1]:
+            return (
+                f"Called {cause}, from {since}; on "
+                f"{portfolio.fleet.strategies.names[spells['strategy'][-1]]} until {until}."
+            )
+        ending = " when it opted out" if opted_out else " before the end" if spells["end"][-1] < event.end else ""
+        return f"Called {cause}, from {since}; released at {until}{ending}."
+    bar = bar_now if bar_now != OFF else bar_at_start
+    if opted_out or (bar is not None and bar != OFF):
+        return f"Not called: {rules.Bar.OPTED_OUT.value if opted_out or bar is None else rules.BARS[bar].value}."
+    if bar_at_start is None:
+        return "Available; no plan has been made yet." if event.is_open else "Not called: no plan included it."
+    return "Not called: available, but others hold the target with fewer calls or less noise."
+
+
+def explain(portfolio: Portfolio, store: Store, customer: int, event: Event | None) -> View:
+    calendar, own = portfolio.calendar, np.array([customer])
+    hours_s = (
+        tuple(calendar.wall(np.array([event.start, event.end]))[1].tolist())
+        if event and event.end > event.start
+        else (13 * HOUR, 17 * HOUR)
+    )
+    accuracy, command = baseline_accuracy(portfolio, own, (hours_s[0], hours_s[1])), store.command(customer)
+    calls = [
+        {
+            "event": each.id,
+            "strategy": portfolio.fleet.strategies.names[strategy] if strategy != OFF else "",
+            "start": iso(start, calendar.zone),
+            "end": iso(end, calendar.zone),
+        }
+        for each in portfolio.book.near(0, np.inf)[-200:]
+        for strategy, start, end in each.served[each.served["customer"] == customer][
+            ["strategy", "start", "end"]
+        ].tolist()
+    ]
+    return _rows(portfolio, own, event)[0] | {
+        "event": event and event.id,
+        "groups": [group for group, members in portfolio.fleet.groups.items() if customer in members],
+        "baseline_rrmse": figure(accuracy.rrmse[0]),
+        "baseline_bias": figure(accuracy.bias[0]),
+        "command": command and command_payload(command, calendar.zone),
+        "calls": calls[-10:],
+    }

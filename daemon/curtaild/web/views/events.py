@@ -1,0 +1,169 @@
+"""The fleet's standing, and events."""
+
+from dataclasses import asdict, replace
+
+import numpy as np
+
+from curtaild.arrays import OFF
+from curtaild.dispatch import planner, rules
+from curtaild.dispatch.evidence import Evidence
+from curtaild.dispatch.outlook import Outlook
+from curtaild.dispatch.portfolio import Portfolio
+from curtaild.metering.series import known_mean
+from curtaild.mqtt.outgoing import status_payload
+from curtaild.parsing.numbers import figure, figures
+from curtaild.parsing.times import iso
+from curtaild.programme.events import Event
+from curtaild.programme.messages import Decision, Refused, Trigger
+from curtaild.settlement import delivery
+from curtaild.store.records import Store
+from curtaild.web.views.common import View
+
+PAGE = 50
+_MOST_DECISIONS = 500
+
+
+def summary(portfolio: Portfolio, event: Event) -> View:
+    zone = portfolio.calendar.zone
+    called = len(np.unique(event.served["customer"]))
+    # An imported event has no status: nothing is published for it.
+    known = {"id": event.id, "state": event.state, "start": iso(event.start, zone), "end": iso(event.end, zone)}
+    fields = (
+        dict(status_payload(event, zone))
+        if event.status
+        else known | {"reason": event.reason, "customers_called": called}
+    )
+    return fields | {"priority": event.trigger and event.trigger.priority, "group": event.group}
+
+
+def listing(portfolio: Portfolio, page: int = 1, size: int = PAGE) -> list[View]:
+    """Running events first, then coming ones, then the past from the latest back."""
+
+    def order(event: Event) -> tuple[int, int]:
+        return {"active": (0, event.start), "scheduled": (1, event.start)}.get(event.state, (2, -event.start))
+
+    return [
+        summary(portfolio, event)
+        for event in sorted(portfolio.book.events.values(), key=order)[(page - 1) * size : page * size]
+    ]
+
+
+def decisions(portfolio: Portfolio, found: list[Decision]) -> list[View]:
+    return [asdict(decision) | {"time": iso(decision.time, portfolio.calendar.zone)} for decision in found]
+
+
+def overview(portfolio: Portfolio, store: Store) -> View:
+    return {
+        "now": iso(portfolio.now, portfolio.calendar.zone) if portfolio.now else None,
+        "timezone": portfolio.calendar.zone.key,
+        "mode": portfolio.controls.mode,
+        "customers": len(portfolio.fleet.numbers),
+        "excluded": len(portfolio.controls.excluded),
+        "groups": sorted(portfolio.fleet.groups)[:200],
+        "events": listing(portfolio, size=max(len(portfolio.book.open()) + 5, 10)),
+        "decisions": decisions(portfolio, store.decisions(None, 10)),
+    }
+
+
+def detail(portfolio: Portfolio, store: Store, event: Event) -> View:
+    calendar = portfolio.calendar
+    slots, result = calendar.slots(event.start, event.end), delivery.settle(portfolio, event)
+    heard = ((result.share > 0) & ~result.unmeasured).any(1) | ~(result.share > 0).any(1)
+    measured = {
+        "delivered_kw": result.reduction_kw.sum(1),
+        "baseline_kw": result.total(result.baselines.kw),
+        "metered_kw": result.total(result.metered_kw),
+    }
+    series = {
+        name: figures(np.where(heard, kw, np.nan)) + [None] * (len(slots) - len(kw)) for name, kw in measured.items()
+    }
+    if event.is_cap:
+        members = portfolio.fleet.members(event.group)
+        load_kw = delivery.bridged(portfolio, result.slots, members, calendar.day(event.start))[0]
+        total_kw = np.where(np.isnan(load_kw).all(1), np.nan, np.nansum(load_kw, 1, dtype=float))
+        series["portfolio_kw"] = figures(total_kw) + [None] * (len(slots) - len(total_kw))
+        series["limit_kw"] = figures(event.goal_kw(calendar.edges(slots)))
+    return summary(portfolio, event) | {
+        "intervals": {
+            "edges": [iso(edge, calendar.zone) for edge in calendar.edges(slots).tolist()],
+            "target_kw": figures(delivery.targets_kw(portfolio, event, slots))
+            if event.trigger
+            else [None] * len(slots),
+            **series,
+        },
+        "decisions": decisions(portfolio, store.decisions(event.id, _MOST_DECISIONS)),
+        **_performers(portfolio, event, result),
+    }
+
+
+def _performers(portfolio: Portfolio, event: Event, result: delivery.Settlement) -> View:
+    """Those who serve now, or all who served once it is over; the furthest behind first."""
+    spells = event.spells[event.spells["open"]] if event.is_open else event.served[::-1]
+    customers, latest = np.unique(spells["customer"], return_index=True)
+    if not len(customers):
+        return {"performers": [], "failing": 0}
+    spells, columns = spells[latest], np.isin(result.customers, customers)
+    expected_kw, delivered_kw = spells["expected_kw"].astype(float), np.full(len(customers), np.nan)
+    own = np.isin(customers, result.customers)
+    reduction_kw = (result.baselines.kw - result.metered_kw)[:, columns]
+    on = delivery.time_on(event, portfolio.calendar.edges(result.slots), customers[own]) > 0.99
+    if event.is_open:
+        outlook = Outlook(Evidence(portfolio, event, customers, portfolio.now), portfolio.experience.fleet.traits)
+        share = np.where(outlook.answering < 0.3, 0, outlook.strength)
+        if len(on):
+            delivered_kw[own] = np.where(on[-1], reduction_kw[-1], np.nan)
+        recent = outlook.evidence.edges[1:] > portfolio.now - 2 * portfolio.calendar.interval_s
+        silent = ~outlook.seen[recent].any(0)
+    else:
+        delivered_kw[own] = known_mean(np.where(on, reduction_kw, np.nan))
+        share, silent = np.nan_to_num(delivered_kw / np.maximum(expected_kw, 1e-9), nan=1), own.copy()
+        silent[own] = np.isnan(reduction_kw).all(0)
+    verdicts = np.select([silent, share < 0.15, share < 0.55], ["silent", "not responding", "weak"], "on course")
+    behind_kw = np.where(silent, 0.3, 1 - share) * expected_kw
+    fleet = portfolio.fleet
+    rows = [
+        {
+            "customer": fleet.ids.names[customers[row]],
+            "name": fleet.names.get(customers[row], ""),
+            "strategy": fleet.strategies.names[spells["strategy"][row]] if spells["strategy"][row] != OFF else "",
+            "expected_kw": figure(expected_kw[row]),
+            "delivered_kw": figure(delivered_kw[row]),
+            "verdict": str(verdicts[row]),
+        }
+        for row in np.lexsort((-behind_kw, verdicts == "on course"))[:PAGE].tolist()
+    ]
+    return {"performers": rows, "failing": int((verdicts != "on course").sum())}
+
+
+def preview(portfolio: Portfolio, trigger: Trigger) -> View:
+    """Who would be called, on what is known now. It changes nothing."""
+    events, known = portfolio.book.events, portfolio.book.events.get(trigger.id)
+    if known and not known.is_open:
+        raise Refused(f"event {trigger.id!r} is {known.state}, and cannot be revised")
+    trial = replace(known) if known else Event(trigger.id, "scheduled", 0, 0)
+    trial.adopt(trigger, portfolio.now, portfolio.calendar)
+    portfolio.book.events = events | {trial.id: trial}
+    try:
+        review = planner.review(portfolio, trial, rules.access(portfolio, trial, foresee=True), preview=True)
+    finally:
+        portfolio.book.events = events
+    fleet, called = portfolio.fleet, np.flatnonzero(review.after != OFF)
+    rows = [
+        {
+            "customer": fleet.ids.names[customer],
+            "name": fleet.names.get(customer, ""),
+            "strategy": fleet.strategies.names[fleet.options[customer, review.after[row]]],
+            "expected_kw": figure(review.promised_kw[row]),
+        }
+        for row in called[np.argsort(-review.promised_kw[called], kind="stable")[:PAGE]].tolist()
+        for customer in [review.customers[row]]
+    ]
+    return {
+        "start": iso(trial.begins, portfolio.calendar.zone),
+        "end": iso(trial.end, portfolio.calendar.zone),
+        "target_kw": figure(review.target_kw),
+        "shortfall_kw": figure(review.shortfall_kw),
+        "reason": review.shortfall_reason,
+        "customers": len(called),
+        "selected": rows,
+    }
