@@ -58,7 +58,8 @@ def generated():
     }
     schema, path = Config.model_json_schema(), DOCS / "configuration.md"
     parts = [path.read_text().partition(MARKER)[0] + MARKER, "## Top level\n", _table(schema)]
-    for key, field in schema["properties"].items():
+    own_first = sorted(schema["properties"].items(), key=lambda item: item[0] not in Config.__annotations__)
+    for key, field in own_first:
         if name := _model_of(field):
             parts += [f"## `{HEADINGS.get(key, f'[{key}]')}`\n", _table(schema["$defs"][name])]
     return files | {path: "\n".join(parts)}

@@ -4,12 +4,12 @@ import logging
 import sys
 from collections.abc import Mapping
 from datetime import datetime
-from typing import Any
+from typing import Any, Literal
 
 import structlog
 
-from curtaild.config.model import Log
 from curtaild.parsing.errors import printable
+from curtaild.parsing.settings import Settings
 
 log = structlog.get_logger()
 _COLOURS = {"warning": "\x1b[33m", "error": "\x1b[31m", "critical": "\x1b[31m"}
@@ -21,6 +21,12 @@ def _line(_logger: object, _level: str, entry: Mapping[str, Any]) -> str:
     if sys.stderr.isatty() and entry["level"] in _COLOURS:
         text = f"{_COLOURS[entry['level']]}{text}\x1b[0m"
     return text + ("\n" + entry["exception"] if "exception" in entry else "")
+
+
+class Log(Settings):
+    level: Literal["debug", "info", "warning", "error"] = "info"
+    format: Literal["auto", "json", "text"] = "auto"
+    """`auto`: text on a terminal, and JSON elsewhere."""
 
 
 class _Stderr:
@@ -44,7 +50,7 @@ class _Libraries(logging.Handler):
         log.warning(record.getMessage()[:500], library=record.name)
 
 
-def configure(settings: Log) -> None:
+def configure_logging(settings: Log) -> None:
     readable = settings.format == "text" or (settings.format == "auto" and sys.stderr.isatty())
     structlog.configure(
         processors=[

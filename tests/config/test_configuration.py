@@ -6,7 +6,6 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from curtaild.config.file import load_config
-from curtaild.files.customers import read_customers
 from curtaild.parsing import typed
 from curtaild.parsing.errors import BadInput
 from harness.timing import T0, at
@@ -52,7 +51,7 @@ def test_a_customers_own_rules_override_the_defaults(offline):
         "007;x;1,5;10pm - 6;0,5;a|b\n007;y;2;;;\n"
     )
     offline.write("customers.csv", content)
-    customer = read_customers(load_config(offline.config)).customers["007"]
+    customer = load_config(offline.config).read_customers().customers["007"]
     assert (customer.claims_kw, customer.groups) == ({"x": 1.5, "y": 2}, ("a", "b"))
     rules = customer.rules
     assert (rules.notice_s, rules.available_days, rules.rest_s) == (600, 31, 1800)

@@ -6,9 +6,9 @@ from contextlib import closing
 
 import pytest
 
+from curtaild.config.checks import read_setup
 from curtaild.devices.settings import presets
 from curtaild.service.engine import Engine, Message
-from curtaild.service.main import read_setup
 from harness.site import CURTAILD
 from harness.timing import NOON, T0, at
 

@@ -2,7 +2,8 @@
 
 import asyncio
 
-from curtaild.mqtt.session import Endpoint, Session
+from curtaild.mqtt.endpoint import Endpoint
+from curtaild.mqtt.session import Session
 from harness.broker import Probe
 
 

@@ -6,26 +6,24 @@ from contextlib import closing
 from zoneinfo import ZoneInfo
 
 import pytest
-import test_meter_files as samples
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from curtaild.calendar import Calendar
+from curtaild.config.checks import read_setup
 from curtaild.config.file import load_config
-from curtaild.config.model import Log
-from curtaild.files.customers import read_customers
 from curtaild.files.meters.metered import ImportOptions
 from curtaild.files.meters.reader import read_meter_file
 from curtaild.files.past_events import read_past_events
-from curtaild.files.tables import Dialect
 from curtaild.files.vectors import read_vectors
-from curtaild.log import log
+from curtaild.log import Log, configure_logging
 from curtaild.parsing import typed
+from curtaild.parsing.dialect import Dialect
 from curtaild.parsing.errors import BadInput
 from curtaild.service.engine import Engine, Message
-from curtaild.service.main import read_setup
 from harness.site import ROOT, Site
 from harness.timing import T0, at
+from tests.files import test_meter_files as samples
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 ZONE = ZoneInfo("America/New_York")
@@ -85,7 +83,7 @@ def test_configuration_and_customers(shared_site, configuration, customers):
         assert load_config(shared_site.write("other.toml", configuration)).policy()
     shared_site.write("customers.csv", customers)
     with contextlib.suppress(BadInput):
-        assert read_customers(load_config(shared_site.config)).customers
+        assert load_config(shared_site.config).read_customers().customers
 
 
 @given(mangled("tomorrow 2pm", "in 1h30", "2026-07-15 14:00", "1,200 kW"))
@@ -134,7 +132,7 @@ MESSAGES = st.one_of(
 @settings(max_examples=150)
 @given(st.lists(MESSAGES, min_size=5, max_size=25))
 def test_messages(tmp_path_factory, messages):
-    log.configure(Log(level="error"))
+    configure_logging(Log(level="error"))
     site = Site(tmp_path_factory.mktemp("messages"), None)
     site.configure(
         '[[sources]]\ntopic = "m/{device}"\npower = "p"\npower_unit = "W"\n'

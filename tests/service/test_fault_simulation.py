@@ -18,11 +18,10 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from curtaild.config.model import Log
-from curtaild.log import log
+from curtaild.config.checks import read_setup
+from curtaild.log import Log, configure_logging
 from curtaild.service import transfer
 from curtaild.service.engine import Engine, Message
-from curtaild.service.main import read_setup
 from curtaild.store.records import Store
 from harness.site import Site
 from harness.timing import NOON, at
@@ -215,7 +214,7 @@ def check_rules(day, name):
 
 
 def play(seed, crashes):
-    log.configure(Log(level="error"))
+    configure_logging(Log(level="error"))
     # Memory, where there is some to use: a crash here is an exception, so syncing a disk proves nothing.
     with tempfile.TemporaryDirectory(dir="/dev/shm" if os.access("/dev/shm", os.W_OK) else None) as folder:
         return Day(seed, Path(folder), crashes).run()

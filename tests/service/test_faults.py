@@ -15,8 +15,8 @@ from contextlib import closing
 import pytest
 
 from curtaild.calendar import DAY
+from curtaild.config.checks import read_setup
 from curtaild.service.engine import Engine, Message
-from curtaild.service.main import read_setup
 from curtaild.store import database
 from harness.broker import Broker, Probe
 from harness.site import CURTAILD, Site

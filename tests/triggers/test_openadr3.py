@@ -7,8 +7,8 @@ from contextlib import closing
 import pytest
 from hypothesis import given
 
+from curtaild.config.checks import read_setup
 from curtaild.service.engine import Engine, Message
-from curtaild.service.main import read_setup
 from curtaild.triggers.openadr import reports, v3
 from curtaild.triggers.openadr.settings import OpenAdr3
 from harness.timing import T0, at

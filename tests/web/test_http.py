@@ -83,8 +83,8 @@ def test_with_no_token_set_every_write_is_refused(site):
 def test_beyond_loopback_a_token_is_required_and_reads_need_it(offline, monkeypatch):
     from aiohttp.test_utils import make_mocked_request
 
-    from curtaild.config.model import Http
     from curtaild.web.server import _Site
+    from curtaild.web.settings import Http
 
     offline.configure('[http]\nhost = "0.0.0.0"')
     assert "beyond loopback needs" in offline.cli("check").err

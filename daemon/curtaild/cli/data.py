@@ -51,14 +51,13 @@ def import_readings(
     changes nothing, and a failed one stores nothing.
     """
     from curtaild.config.file import load_config
-    from curtaild.files.customers import read_customers
     from curtaild.files.meters.metered import ImportOptions
     from curtaild.files.meters.reader import read_meter_file
-    from curtaild.files.tables import Dialect
+    from curtaild.parsing.dialect import Dialect
     from curtaild.service import transfer
 
     settings = load_config(config)
-    enrolled = read_customers(settings).customers
+    enrolled = settings.read_customers().customers
     dialect, step_s = Dialect(encoding, decimal, date_order, sheet), step_minutes and step_minutes * 60
     options = ImportOptions(
         settings.zone, dialect, file_zone(timezone), customer, unit, stamped, step_s, frozenset(enrolled)
@@ -80,13 +79,12 @@ def import_events(
 ) -> None:
     """Load past participation, so that baselines leave those days out and estimates learn from them."""
     from curtaild.config.file import load_config
-    from curtaild.files.customers import read_customers
     from curtaild.files.past_events import read_past_events
-    from curtaild.files.tables import Dialect
+    from curtaild.parsing.dialect import Dialect
     from curtaild.service import transfer
 
     settings = load_config(config)
-    enrolled = read_customers(settings).customers
+    enrolled = settings.read_customers().customers
     calls, notes = read_past_events(
         file, file_zone(timezone) or settings.zone, Dialect(encoding, None, date_order, sheet)
     )

@@ -23,11 +23,10 @@ def demo(
     import asyncio
 
     from curtaild.cli.demo_view import DemoView
-    from curtaild.config.model import Log
-    from curtaild.log import log
+    from curtaild.log import Log, configure_logging
     from curtaild.simulation.demo import Scene, run_demo
 
-    log.configure(Log(level="error"))
+    configure_logging(Log(level="error"))
     with DemoView(as_json) as view:
 
         async def finish(scene: Scene) -> None:

@@ -116,11 +116,10 @@ def backtest(
     from curtaild.config.file import load_config
     from curtaild.config.model import Config
     from curtaild.dispatch.status import counted, kw
-    from curtaild.files.customers import read_customers
     from curtaild.files.meters.metered import ImportOptions
     from curtaild.files.meters.reader import read_meter_file
-    from curtaild.files.tables import Dialect
     from curtaild.parsing import typed
+    from curtaild.parsing.dialect import Dialect
     from curtaild.service import transfer
     from curtaild.simulation import backtest as seasons
     from curtaild.simulation.customers import Behaviour
@@ -129,7 +128,7 @@ def backtest(
     if not config and not (file and zone):
         raise BadInput("give --config, or a file of readings and its --timezone (such as America/New_York)")
     settings = load_config(config) if config else Config(timezone=timezone or "", customers=Path())
-    enrolled, calendar = read_customers(settings).customers if config else None, settings.calendar()
+    enrolled, calendar = settings.read_customers().customers if config else None, settings.calendar()
     if file:
         dialect = Dialect(encoding, decimal, date_order)
         options = ImportOptions(

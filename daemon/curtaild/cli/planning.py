@@ -66,10 +66,10 @@ def plan(
     """Select the fewest customers whose reductions hold a target, from a file of curtailment vectors."""
     import numpy as np
 
+    from curtaild.config.core import Selection
     from curtaild.config.file import load_config
-    from curtaild.config.model import Selection
-    from curtaild.files.tables import Dialect
     from curtaild.files.vectors import read_vectors
+    from curtaild.parsing.dialect import Dialect
     from curtaild.selection.plan import select
 
     if (target_kw is None) == (target_kwh is None):

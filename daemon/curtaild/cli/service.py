@@ -19,20 +19,22 @@ def run(config: ConfigPath = DEFAULT_CONFIG) -> None:
     import asyncio
     import signal
 
+    from curtaild.config.checks import read_setup
+
     # Until the event loop takes these over, neither may kill a daemon that is starting.
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
 
-    from curtaild.log import log
+    from curtaild.log import configure_logging, log
     from curtaild.service import main
     from curtaild.store.database import StoreError
 
-    settings, enrolment = main.read_setup(config)
-    log.configure(settings.log)
+    settings, enrolment = read_setup(config)
+    configure_logging(settings.log)
     try:
         asyncio.run(main.serve(config, settings, enrolment))
     except StoreError as error:
-        log.log.error(f"Stopping: {error}")
+        log.error(f"Stopping: {error}")
         error.logged = True
         raise
 
@@ -60,18 +62,18 @@ def listen(
     """Show what each arriving meter message is read as, or why it is not. Stores nothing."""
     import asyncio
 
-    from curtaild.config.model import Log
+    from curtaild.config.checks import read_setup
     from curtaild.devices.listening import Listener
-    from curtaild.log import log
+    from curtaild.log import Log, configure_logging
     from curtaild.parsing.settings import valid_filter
-    from curtaild.service import main
 
     try:
         extra = [valid_filter(each) for each in topic or ()]
     except ValueError as error:
         raise BadInput(f"--topic: {error}") from None
-    log.configure(Log(format="text"))
-    listener = Listener(*main.read_setup(config))
+    configure_logging(Log(format="text"))
+    settings, enrolment = read_setup(config)
+    listener = Listener(settings.meter_context(), settings.mqtt.endpoint(), enrolment)
     asyncio.run(listener.listen(extra, lambda line: print(printable(line), flush=True), count, seconds))
 
 

@@ -1,4 +1,4 @@
-"""`curtaild check`: every fault that can be found without connecting to anything."""
+"""Read the configuration and the customers, and name every fault that can be found without connecting to anything."""
 
 from pathlib import Path
 
@@ -8,9 +8,18 @@ from curtaild.config.file import load_config, read_toml
 from curtaild.config.model import Config
 from curtaild.devices.sources import Sources
 from curtaild.devices.switches import read_switches
-from curtaild.files.customers import Enrolment, read_customers
+from curtaild.files.customers import Enrolment
 from curtaild.parsing.errors import BadConfig, quoted
 from curtaild.parsing.settings import is_loopback
+
+
+def read_setup(path: Path) -> tuple[Config, Enrolment]:
+    """Raises BadConfig for anything that would keep the engine from taking them."""
+    config = load_config(path)
+    enrolment = config.read_customers()
+    Sources(config.meter_context(), enrolment.customers)
+    read_switches(config, enrolment)
+    return config, enrolment
 
 
 def check_setup(path: Path) -> tuple[Enrolment, list[str]]:
@@ -32,11 +41,11 @@ def check_setup(path: Path) -> tuple[Enrolment, list[str]]:
         except BadConfig as error:
             faults += error.faults
     try:
-        enrolment = read_customers(config)
+        enrolment = config.read_customers()
     except BadConfig as error:
         raise BadConfig(*faults, *error.faults) from None
     try:
-        Sources(config, enrolment.customers)
+        Sources(config.meter_context(), enrolment.customers)
     except BadConfig as error:
         faults += error.faults
     try:
@@ -67,7 +76,7 @@ def _customer_faults(path: Path) -> list[str]:
     except (BadConfig, ValidationError):
         return []
     try:
-        read_customers(config)
+        config.read_customers()
     except BadConfig as error:
         return error.faults
     return []

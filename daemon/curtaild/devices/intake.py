@@ -10,7 +10,7 @@ from pydantic import ValidationError
 
 from curtaild.arrays import Records
 from curtaild.calendar import DAY, MINUTE
-from curtaild.config.model import Config
+from curtaild.devices.settings import MeterContext
 from curtaild.metering.readings import MEAN, READING, REGISTER, SAMPLE
 from curtaild.mqtt import incoming
 from curtaild.parsing.errors import described, dotted, quoted, summarised
@@ -22,12 +22,12 @@ from curtaild.programme.messages import Refused
 class Intake:
     """Collects rows until `take`. `now` is None for a message whose age is unknown."""
 
-    def __init__(self, config: Config, fleet: Fleet, faults: Counter[str]) -> None:
+    def __init__(self, context: MeterContext, fleet: Fleet, faults: Counter[str]) -> None:
         self.numbers, self.faults = fleet.numbers, faults
-        self.max_kw: list[float] = np.where(np.isinf(fleet.max_kw), config.meters.max_kw, fleet.max_kw).tolist()
-        self.interval_s = config.interval_minutes * MINUTE
+        self.max_kw: list[float] = np.where(np.isinf(fleet.max_kw), context.tables.meters.max_kw, fleet.max_kw).tolist()
+        self.interval_s = context.interval_s
         self.hold_s = max(self.interval_s, 15 * MINUTE) + MINUTE
-        self.refuses_future = config.clock == "system"
+        self.refuses_future = context.on_system_clock
         self.latest = LATEST
         self.rows: list[tuple[int, float, float, float, int, int, int, int]] = []
 

@@ -10,24 +10,24 @@ from dataclasses import replace
 
 from paho.mqtt.client import MQTTMessage, topic_matches_sub
 
-from curtaild.config.model import Config
 from curtaild.devices.meter_messages import MeterMessages
+from curtaild.devices.settings import MeterContext
 from curtaild.files.customers import Enrolment
 from curtaild.metering.readings import MEAN, REGISTER
-from curtaild.mqtt.session import Endpoint, Session, stay_connected
+from curtaild.mqtt.endpoint import Endpoint
+from curtaild.mqtt.session import Session, stay_connected
 from curtaild.parsing.errors import quoted
 from curtaild.parsing.times import iso
 from curtaild.programme.fleet import Fleet
 from curtaild.programme.messages import Refused
-from curtaild.service.daemon import endpoint_of
 
 _SHOWN_ROWS = 5
 
 
 class Listener:
-    def __init__(self, config: Config, enrolment: Enrolment) -> None:
-        self.config, self.fleet = config, Fleet(enrolment.customers)
-        self.meters = MeterMessages(config, self.fleet, Counter())
+    def __init__(self, context: MeterContext, broker: Endpoint, enrolment: Enrolment) -> None:
+        self.zone, self.broker, self.fleet = context.zone, broker, Fleet(enrolment.customers)
+        self.meters = MeterMessages(context, self.fleet, Counter())
 
     def explain(self, topic: str, payload: bytes, retained: bool, now: float) -> list[str]:
         intake, lines = self.meters.intake, []
@@ -43,7 +43,7 @@ class Listener:
                 MEAN: f"{value:,g} kW over the {seconds:g} s up to",
                 REGISTER: f"{'an export ' * (sign < 0)}register at {value:,.3f} kWh at",
             }
-            when = iso(int(moment), self.config.zone)
+            when = iso(int(moment), self.zone)
             line = f"{self.fleet.ids.names[customer]}: {what.get(kind, f'{value:,g} kW at')} {when}"
             lines.append(line + (f" (one of {channels} that are added up)" if channels > 1 else ""))
         if rows and intake.faults["wrong_clock"]:
@@ -54,7 +54,7 @@ class Listener:
         self, extra_topics: list[str], show: Callable[[str], None], count: int | None, seconds: float | None
     ) -> None:
         topics, done, heard = [*self.meters.subscriptions, *extra_topics], asyncio.Event(), 0
-        own = endpoint_of(self.config)
+        own = self.broker
 
         async def endpoint() -> Endpoint:
             # Under the daemon's own id, the broker would throw the daemon off.

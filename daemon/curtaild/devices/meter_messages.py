@@ -2,8 +2,8 @@
 
 from collections import Counter
 
-from curtaild.config.model import Config
 from curtaild.devices.intake import Intake
+from curtaild.devices.settings import MeterContext
 from curtaild.devices.sources import Skipped, Sources
 from curtaild.mqtt import incoming
 from curtaild.programme.fleet import Fleet
@@ -11,9 +11,9 @@ from curtaild.programme.messages import Refused
 
 
 class MeterMessages:
-    def __init__(self, config: Config, fleet: Fleet, faults: Counter[str]) -> None:
-        self.intake, self.sources = Intake(config, fleet, faults), Sources(config, fleet.numbers)
-        self.batch_topic = f"{config.mqtt.prefix}/meters"
+    def __init__(self, context: MeterContext, fleet: Fleet, faults: Counter[str]) -> None:
+        self.intake, self.sources = Intake(context, fleet, faults), Sources(context, fleet.numbers)
+        self.batch_topic = f"{context.prefix}/meters"
         self.stem = self.batch_topic + "/"
 
     @property

@@ -1,10 +1,12 @@
-"""The `[[sources]]` and `[relays.NAME]` tables: devices that speak their own topics and payloads."""
+"""The `[meters]`, `[[sources]]` and `[relays.NAME]` tables: devices that speak their own topics and payloads."""
 
 import re
 import tomllib
+from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
 from typing import Annotated, Any, Literal, Self
+from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
@@ -138,3 +140,29 @@ class Relay(Settings):
     @property
     def has_timer(self) -> bool:
         return "{seconds}" in self.shed or "{milliseconds}" in self.shed
+
+
+class Meters(Settings):
+    max_kw: float = Field(1_000_000, gt=0, le=1e9)
+    """A reading beyond this, either way, is refused. The customers file can set it for each."""
+    max_gap_minutes: int = Field(90, ge=5, le=360)
+    """Two counts of a register further apart than this say nothing about the time between."""
+
+
+class DeviceTables(Settings):
+    """The part of the configuration that is about devices."""
+
+    meters: Meters = Meters()
+    sources: tuple[Source, ...] = ()
+    relays: dict[str, Relay] = Field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class MeterContext:
+    """The device tables, and what else of the configuration it takes to read a meter."""
+
+    tables: DeviceTables
+    prefix: str
+    zone: ZoneInfo
+    interval_s: int
+    on_system_clock: bool

@@ -12,14 +12,13 @@ import pydantic_core
 from paho.mqtt.client import topic_matches_sub
 
 from curtaild.calendar import DAY, MINUTE
-from curtaild.config.model import Config
 from curtaild.devices.intake import Intake
-from curtaild.devices.settings import Source, subscription
-from curtaild.files.meters.metered import TO_KILO
-from curtaild.files.tables import Dialect
+from curtaild.devices.settings import MeterContext, Source, subscription
 from curtaild.metering.readings import MEAN, REGISTER, SAMPLE
 from curtaild.parsing import times
+from curtaild.parsing.dialect import Dialect
 from curtaild.parsing.errors import BadConfig, BadInput, quoted
+from curtaild.parsing.units import TO_KILO
 
 _ABSENT = object()
 _MOST_CHANNELS = 100
@@ -64,14 +63,19 @@ class _Mapped:
 
 
 class Sources:
-    def __init__(self, config: Config, customers: Mapping[str, object]) -> None:
+    def __init__(self, context: MeterContext, customers: Mapping[str, object]) -> None:
         self.mapped: list[_Mapped] = []
         self.customers, faults = customers, list[str]()
         self._power_channels, self._energy_channels = Counter[str](), Counter[str]()
         self._feeding: dict[tuple[str, bool], _Mapped] = {}  # by customer, and whether with power
-        for index, source in enumerate(config.sources):
+        for index, source in enumerate(context.tables.sources):
             levels = source.topic.replace("{customer}", "{device}").split("/")
-            own = _Mapped(source, ZoneInfo(source.timezone or config.timezone), subscription(source.topic), levels)
+            own = _Mapped(
+                source,
+                ZoneInfo(source.timezone) if source.timezone else context.zone,
+                subscription(source.topic),
+                levels,
+            )
             self.mapped.append(own)
             for device, customer in ({"": source.customer} if source.customer else source.devices).items():
                 if customer not in customers:

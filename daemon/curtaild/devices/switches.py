@@ -4,8 +4,7 @@ import json
 import re
 from dataclasses import dataclass
 
-from curtaild.config.model import Config
-from curtaild.devices.settings import Relay, presets
+from curtaild.devices.settings import DeviceTables, Relay, presets
 from curtaild.files.customers import Enrolment
 from curtaild.mqtt.outgoing import Publication
 from curtaild.parsing.errors import BadConfig, quoted
@@ -34,7 +33,7 @@ class Switch:
         return Publication(self.topic, payload.encode(), retain=False)
 
 
-def read_switches(config: Config, enrolment: Enrolment) -> dict[tuple[str, str], list[Switch]]:
+def read_switches(config: DeviceTables, enrolment: Enrolment) -> dict[tuple[str, str], list[Switch]]:
     """By customer and strategy. Raises BadConfig."""
     kinds = {name: Relay.model_validate({"preset": name}) for name in presets("relays")} | config.relays
     switches: dict[tuple[str, str], list[Switch]] = {}

@@ -3,12 +3,13 @@
 import difflib
 from dataclasses import dataclass, field
 from functools import cache
+from pathlib import Path
 
 from pydantic import ValidationError
 
-from curtaild.config.model import Config
 from curtaild.files.rule_settings import RuleSettings
-from curtaild.files.tables import Chunk, Dialect, Table, key, open_table
+from curtaild.files.tables import Chunk, Table, key, open_table
+from curtaild.parsing.dialect import Dialect
 from curtaild.parsing.errors import BadConfig, BadInput, described, quoted
 from curtaild.parsing.ids import checked_id, from_cell
 from curtaild.programme.fleet import Customer, Rules
@@ -34,11 +35,10 @@ class _Entry:
     stated: dict[str, tuple[int, str | float]] | None = None  # by column: line, value
 
 
-def read_customers(config: Config) -> Enrolment:
-    dialect = Dialect(config.customers_encoding, config.customers_decimal, option="customers_{}")
+def read_customers(path: Path, dialect: Dialect, defaults: RuleSettings) -> Enrolment:
     try:
-        with open_table(config.customers, _is_header, "the columns " + ", ".join(_REQUIRED), dialect) as table:
-            return _Reader(table, config).read()
+        with open_table(path, _is_header, "the columns " + ", ".join(_REQUIRED), dialect) as table:
+            return _Reader(table, defaults).read()
     except BadInput as error:
         raise BadConfig(*error.faults) from None
 
@@ -48,9 +48,9 @@ def _is_header(row: list[str]) -> bool:
 
 
 class _Reader:
-    def __init__(self, table: Table, config: Config) -> None:
+    def __init__(self, table: Table, defaults: RuleSettings) -> None:
         self.table = table
-        self.defaults = config.rules.model_dump(include=set(RuleSettings.model_fields))
+        self.defaults = defaults.model_dump(include=set(RuleSettings.model_fields))
         self.entries: dict[str, _Entry] = {}
         self.result = Enrolment({}, {}, table.notes)
         self.faults: list[tuple[int, str]] = []

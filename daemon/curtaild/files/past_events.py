@@ -5,8 +5,9 @@ from datetime import datetime
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-from curtaild.files.tables import Dialect, key, open_table
+from curtaild.files.tables import key, open_table
 from curtaild.parsing import times
+from curtaild.parsing.dialect import Dialect
 from curtaild.parsing.errors import BadInput, quoted
 from curtaild.parsing.ids import checked_id, from_cell
 from curtaild.programme.events import LONGEST_EVENT_S

@@ -13,9 +13,10 @@ from dataclasses import dataclass, field
 from datetime import date, datetime, time, timedelta
 from itertools import chain, islice
 from pathlib import Path
-from typing import IO, Literal, cast
+from typing import IO, cast
 
 from curtaild.files import encoding
+from curtaild.parsing.dialect import Dialect
 from curtaild.parsing.errors import BadInput, quoted
 from curtaild.parsing.numbers import NumberReader
 
@@ -25,17 +26,6 @@ _CELLS_AT_ONCE = 150_000
 
 Progress = Callable[[float], None]
 HeaderTest = Callable[[list[str]], bool]
-
-
-@dataclass(frozen=True)
-class Dialect:
-    """What a user may have to say about a file, when it cannot be told from the file."""
-
-    encoding: str | None = None
-    decimal: Literal["point", "comma"] | None = None
-    date_order: Literal["dmy", "mdy"] | None = None
-    sheet: str | None = None
-    option: str = "--{}"  # how these are spelled where the user can set them
 
 
 def key(heading: str) -> str:

@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from curtaild.arrays import Floats
-from curtaild.files.tables import Dialect, key, open_table
+from curtaild.files.tables import key, open_table
+from curtaild.parsing.dialect import Dialect
 from curtaild.parsing.errors import BadInput, quoted
 from curtaild.parsing.ids import from_cell
 

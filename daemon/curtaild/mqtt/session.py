@@ -10,13 +10,13 @@ import socket
 import ssl
 import struct
 from collections.abc import Awaitable, Callable, Sequence
-from dataclasses import dataclass, field
 
 import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
 from paho.mqtt import client as paho
 
 from curtaild.log import log
+from curtaild.mqtt.endpoint import Endpoint
 from curtaild.mqtt.outgoing import Publication
 
 WINDOW = 100
@@ -24,22 +24,6 @@ NO_DELAY = (socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.25, 8.0
 _READS_AT_ONCE = 200
 _PUBACK = struct.Struct("!BBH")
-
-
-@dataclass(frozen=True)
-class Endpoint:
-    host: str
-    port: int
-    client_id: str
-    username: str | None = None
-    password: str | None = field(default=None, repr=False)
-    tls: ssl.SSLContext | None = None
-    keepalive_s: int = 10
-    durable: bool = True
-    will: Publication | None = None
-
-    def __str__(self) -> str:
-        return f"{self.host}:{self.port}"
 
 
 Receiver = Callable[["Session", paho.MQTTMessage], None]

@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from curtaild.arrays import Bools, Floats
-from curtaild.files.tables import Dialect
+from curtaild.parsing.dialect import Dialect
 from curtaild.parsing.errors import BadInput, quoted
 
 EARLIEST = datetime(2000, 1, 1, tzinfo=UTC).timestamp()

@@ -4,8 +4,8 @@ import re
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
 
-from curtaild.files.tables import Dialect
 from curtaild.parsing import times
+from curtaild.parsing.dialect import Dialect
 from curtaild.parsing.errors import BadInput, quoted
 
 _PART = re.compile(r"(\d+(?:[.,]\d+)?)\s*(d(?:ays?)?|h(?:ours?|rs?)?|m(?:in(?:ute)?s?)?|s(?:ec(?:ond)?s?)?)\s*")

@@ -15,11 +15,11 @@ from aiomqtt import MqttError
 from paho.mqtt.client import MQTTMessage
 from pydantic import ValidationError
 
-from curtaild.config.model import Config
 from curtaild.log import log
+from curtaild.mqtt.endpoint import Endpoint
 from curtaild.mqtt.outgoing import DaemonPayload, Publication, Topics, encoded
 from curtaild.mqtt.queues import Arrival, Inbox, Outbox
-from curtaild.mqtt.session import Endpoint, Session, stay_connected
+from curtaild.mqtt.session import Session, stay_connected
 from curtaild.parsing.errors import BadInput
 from curtaild.programme.messages import Refused
 from curtaild.service import systemd
@@ -36,7 +36,7 @@ _CHORE_EVERY_S = 0.5  # however busy the loop is
 class Daemon:
     def __init__(self, engine: Engine) -> None:
         self.engine, self.topics = engine, engine.topics
-        self.endpoint, engine.cut_off = endpoint_of(engine.config), True
+        self.endpoint, engine.cut_off = engine.config.mqtt.endpoint(), True
         self.last_step = time.monotonic()
         self.stopping = asyncio.Event()
         self.outbox: Outbox | None = None  # None while there is no connection
@@ -190,7 +190,7 @@ class Daemon:
 
     def _control_topics(self) -> list[str]:
         own = [self.topics("events"), self.topics("replies", "#"), self.topics("clock")]
-        own += filter(None, [self.engine.openadr.topic])
+        own += [bridge.topic for bridge in self.engine.bridges.values() if bridge.topic]
         return own + self.meter_topics() if self.engine.external else own
 
     async def _control_link(self) -> None:
@@ -246,10 +246,3 @@ class Daemon:
 
 def _presence(topics: Topics, state: Literal["online", "offline"]) -> Publication:
     return Publication(topics("status", "daemon"), encoded(DaemonPayload(state=state)))
-
-
-def endpoint_of(config: Config) -> Endpoint:
-    own = config.mqtt
-    client_id = own.client_id or f"curtaild-{own.prefix}"
-    tls = own.tls_context() if own.uses_tls else None
-    return Endpoint(own.host, own.port, client_id, own.username, own.password.read(), tls, own.keepalive_seconds)

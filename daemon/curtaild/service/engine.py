@@ -7,6 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from paho.mqtt.client import topic_matches_sub
 from pydantic import ValidationError
 
 from curtaild.arrays import Records
@@ -28,8 +29,7 @@ from curtaild.programme.messages import Changes, Input, Refused, Reply, Status
 from curtaild.service import state
 from curtaild.service.chores import Chores
 from curtaild.store.records import Store
-from curtaild.triggers.openadr.bridge import Host
-from curtaild.triggers.openadr.bridges import Bridges
+from curtaild.triggers.source import Host
 
 _JOURNAL_READINGS = 50_000
 _PENDING_TILES = 4000
@@ -86,10 +86,11 @@ class Engine:
                 store.put("state", "imported", None)
             store.save(self.portfolio, self.dispatcher.take_changes())
             relays_on_record = store.all(RELAY)
-            self.openadr = Bridges(config, Host(self.dispatcher, self._save, self._refuse), store)
+            host = Host(self.dispatcher, store, self._save, self._refuse, f"{config.mqtt.prefix} {config.mqtt.host}")
+            self.bridges = {name: source.open_bridge(host) for name, source in config.trigger_sources().items()}
         self.config, self.enrolment = config, enrolment
         self.portfolio.history.faults = self.faults
-        self.meters = MeterMessages(config, fleet, self.faults)
+        self.meters = MeterMessages(config.meter_context(), fleet, self.faults)
         self.intake = self.meters.intake
         self.relays = Relays(
             self.portfolio, read_switches(config, enrolment), relays_on_record, partial(self._save, RELAY)
@@ -171,10 +172,12 @@ class Engine:
     def _take(self, message: Message, now: int) -> None:
         topic, payload = message.topic, message.payload
         aged = message.retained or (message.queued and self.away_s > _AWAY_S)
-        if not topic.startswith(self.meters.stem) and self.openadr.listens_on(topic):
-            with self.changing():
-                self.openadr.notify(payload, aged=message.retained, waited=aged)
-            return
+        if not topic.startswith(self.meters.stem):
+            for bridge in self.bridges.values():
+                if bridge.topic and payload and topic_matches_sub(bridge.topic, topic):
+                    with self.changing():
+                        bridge.receive(payload, retained=message.retained, waited=aged)
+                    return
         if not (topic + "/").startswith(self._order_topics):
             self.meters.take(topic, payload, now, aged)
             return
@@ -243,7 +246,8 @@ class Engine:
             return
         with self.store.reading():
             self.portfolio.set_time(now)
-            self.openadr.catch_up()
+            for bridge in self.bridges.values():
+                bridge.catch_up()
             self.dispatcher.advance(now)
 
     def commit(self, *, checkpoint: bool = False) -> None:

@@ -10,32 +10,32 @@ from pathlib import Path
 from typing import Any
 
 from curtaild import __version__
-from curtaild.config.file import load_config
+from curtaild.config.checks import read_setup
 from curtaild.config.model import Config
-from curtaild.devices.sources import Sources
-from curtaild.devices.switches import read_switches
 from curtaild.dispatch.status import counted
-from curtaild.files.customers import Enrolment, read_customers
+from curtaild.files.customers import Enrolment
 from curtaild.log import log
 from curtaild.mqtt.embedded import embedded_broker
 from curtaild.parsing.errors import BadInput
 from curtaild.service import systemd
 from curtaild.service.daemon import Daemon
 from curtaild.service.engine import Engine
+from curtaild.service.lines import SourceLine
 from curtaild.store.database import sole_daemon
+from curtaild.triggers.registry import TriggerTables
 from curtaild.web import control_socket
 from curtaild.web.api import Api
 
-_NEED_RESTART = ("timezone", "state_dir", "clock", "interval_minutes", "mqtt", "http", "log", "openadr2", "openadr3")
-
-
-def read_setup(path: Path) -> tuple[Config, Enrolment]:
-    """Raises BadConfig for anything that would keep the engine from taking them."""
-    config = load_config(path)
-    enrolment = read_customers(config)
-    Sources(config, enrolment.customers)
-    read_switches(config, enrolment)
-    return config, enrolment
+_NEED_RESTART = (
+    "timezone",
+    "state_dir",
+    "clock",
+    "interval_minutes",
+    "mqtt",
+    "http",
+    "log",
+    *TriggerTables.model_fields,
+)
 
 
 @asynccontextmanager
@@ -76,7 +76,7 @@ async def serve(path: Path, config: Config, enrolment: Enrolment) -> None:
         helpers = [asyncio.create_task(_reload_on(hung_up, daemon, path)), asyncio.create_task(stopping.wait())]
         helpers[1].add_done_callback(lambda _: daemon.stop())
         try:
-            await daemon.run(*_vens(daemon, config))
+            await daemon.run(*_clients(daemon, config))
         finally:
             systemd.notify("STOPPING=1")
             for helper in helpers:
@@ -84,15 +84,10 @@ async def serve(path: Path, config: Config, enrolment: Enrolment) -> None:
     log.info("Stopped. Commands in force end by themselves at their `until`.")
 
 
-def _vens(daemon: Daemon, config: Config) -> Iterator[Coroutine[Any, Any, None]]:
-    if config.openadr3 and config.openadr3.url:
-        from curtaild.triggers.openadr.ven3 import Ven3
-
-        yield Ven3(daemon, config.openadr3).run()
-    if config.openadr2:
-        from curtaild.triggers.openadr import ven2
-
-        yield ven2.run(daemon, config.openadr2)
+def _clients(daemon: Daemon, config: Config) -> Iterator[Coroutine[Any, Any, None]]:
+    for name, source in config.trigger_sources().items():
+        if client := source.client(SourceLine(daemon, name)):
+            yield client
 
 
 async def _reload_on(hung_up: asyncio.Event, daemon: Daemon, path: Path) -> None:

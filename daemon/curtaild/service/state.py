@@ -10,7 +10,6 @@ from curtaild.calendar import DAY, MINUTE, Calendar
 from curtaild.config.model import Config
 from curtaild.dispatch.dispatcher import Dispatcher
 from curtaild.dispatch.portfolio import Portfolio
-from curtaild.files.customers import read_customers
 from curtaild.metering.history import LoadHistory
 from curtaild.parsing.errors import BadConfig
 from curtaild.programme.events import Book
@@ -55,7 +54,7 @@ def snapshot(
 
     `learned` also takes in the events that no daemon has learned from yet, without storing that.
     """
-    customers = read_customers(config).customers
+    customers = config.read_customers().customers
     with closing(Store(config.state_dir, create=False)) as store, store.reading():
         dispatcher = load_dispatcher(store, config, load_fleet(store, customers))
         portfolio = dispatcher.portfolio

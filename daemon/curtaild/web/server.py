@@ -9,7 +9,6 @@ from urllib.parse import urlsplit
 
 from aiohttp import web
 
-from curtaild.config.model import Http
 from curtaild.log import log
 from curtaild.mqtt import incoming
 from curtaild.mqtt.outgoing import encoded
@@ -17,6 +16,7 @@ from curtaild.parsing.errors import BadConfig
 from curtaild.parsing.settings import is_loopback
 from curtaild.web.api import Api, Request, Response, failure
 from curtaild.web.metrics import exposition
+from curtaild.web.settings import Http
 
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 _HEADERS = {

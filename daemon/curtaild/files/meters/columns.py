@@ -3,10 +3,11 @@
 import re
 from dataclasses import dataclass, field
 
-from curtaild.files.meters.metered import UNITS, ImportOptions
+from curtaild.files.meters.metered import ImportOptions
 from curtaild.files.tables import Table, key
 from curtaild.parsing.errors import BadInput, quoted
 from curtaild.parsing.times import clock_seconds
+from curtaild.parsing.units import UNITS
 
 _CUSTOMER = re.compile(r"(customer|site|meter|nmi|mpan|account|building|premise)(_?(id|uid|number|no|name))?|id")
 _STAMP = re.compile(

@@ -5,11 +5,8 @@ from typing import Literal
 from zoneinfo import ZoneInfo
 
 from curtaild.arrays import Bools, Floats, Ints
-from curtaild.files.tables import Dialect
-
-Unit = Literal["W", "kW", "MW", "Wh", "kWh", "MWh"]
-TO_KILO: dict[str, float] = {"W": 1e-3, "kW": 1, "MW": 1e3, "Wh": 1e-3, "kWh": 1, "MWh": 1e3}
-UNITS = {unit.lower(): unit for unit in TO_KILO}
+from curtaild.parsing.dialect import Dialect
+from curtaild.parsing.units import Unit
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,11 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from curtaild.arrays import Floats
-from curtaild.files.meters.metered import TO_KILO, UNITS, ImportOptions, Metered, Remarks
+from curtaild.files.meters.metered import ImportOptions, Metered, Remarks
 from curtaild.files.tables import Table
 from curtaild.parsing import times
 from curtaild.parsing.errors import BadInput, quoted
+from curtaild.parsing.units import TO_KILO, UNITS
 
 _MARKET_TIME = ZoneInfo("Etc/GMT-10")
 _SIGNS = {"E": 1, "B": -1}  # the suffix's letter: to the site, and from it

@@ -10,12 +10,13 @@ import numpy as np
 
 from curtaild.arrays import Floats, Ints
 from curtaild.files.meters.columns import Columns, read_columns
-from curtaild.files.meters.metered import TO_KILO, UNITS, ImportOptions, Metered, Remarks
+from curtaild.files.meters.metered import ImportOptions, Metered, Remarks
 from curtaild.files.tables import Chunk, Table, key
 from curtaild.parsing import times
 from curtaild.parsing.errors import BadInput, quoted
 from curtaild.parsing.ids import from_cell
 from curtaild.parsing.settings import valid_zone
+from curtaild.parsing.units import TO_KILO, UNITS
 
 _Text = TypeVar("_Text", bound=Hashable)
 _SECTION = re.compile(r"energy_(delivered|received|consumption|generation|generated)_time_period")

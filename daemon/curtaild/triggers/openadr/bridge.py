@@ -1,16 +1,15 @@
 """Keep the dispatcher's events in step with a VTN's. It runs in the engine's thread, and is stored with it."""
 
 import hashlib
-from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 from urllib.parse import quote
 
-from curtaild.dispatch.dispatcher import Dispatcher
 from curtaild.dispatch.inputs import MOST_OPEN_EVENTS
 from curtaild.parsing.errors import quoted
 from curtaild.programme.messages import Cancel, Refused, Trigger
 from curtaild.triggers.openadr.timeline import Timeline
+from curtaild.triggers.source import Bridge, Host
 
 _LOOK_EVERY_S = 10
 _BURST_S = 2
@@ -32,21 +31,12 @@ class Record:
     explained: list[str] = field(default_factory=list)
 
 
-@dataclass(frozen=True)
-class Host:
-    """What a bridge needs of the engine."""
-
-    dispatcher: Dispatcher
-    save: Callable[[str, str, object], None]  # kind, key, body; with the next commit
-    refuse: Callable[[str, str], None]  # topic, reason
-
-
-class Bridge:
+class VtnBridge(Bridge):
     kind = ""
 
-    def __init__(self, host: Host, stored: dict[str, Any]) -> None:
+    def __init__(self, host: Host) -> None:
         self.host, self.portfolio = host, host.dispatcher.portfolio
-        self.records = {key: Record(**fields) for key, fields in stored.items()}
+        self.records = {key: Record(**fields) for key, fields in host.stored.all(self.kind).items()}
         self._looked = 0
         self._held_until: int | None = None
 

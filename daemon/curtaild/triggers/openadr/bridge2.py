@@ -5,17 +5,18 @@ from typing import Any
 
 from curtaild.parsing.errors import quoted
 from curtaild.triggers.openadr import v2
-from curtaild.triggers.openadr.bridge import Bridge, Host, Record
+from curtaild.triggers.openadr.bridge import Record, VtnBridge
 from curtaild.triggers.openadr.settings import OpenAdr2
 from curtaild.triggers.openadr.timeline import Timeline
+from curtaild.triggers.source import Host
 
 
-class Bridge2(Bridge):
+class Bridge2(VtnBridge):
     kind = "openadr2"
 
-    def __init__(self, host: Host, stored: dict[str, Any], settings: OpenAdr2, seed: str) -> None:
-        super().__init__(host, stored)
-        self.settings, self.seed = settings, seed
+    def __init__(self, host: Host, settings: OpenAdr2) -> None:
+        super().__init__(host)
+        self.settings, self.seed = settings, f"{settings.ven_name} {settings.ven_id}"
 
     def timeline(self, record: Record) -> tuple[Timeline | None, list[str]]:
         assert record.body is not None

@@ -6,27 +6,33 @@ from typing import Any
 from pydantic import ValidationError
 
 from curtaild.calendar import DAY
+from curtaild.mqtt.incoming import check_size
 from curtaild.parsing.errors import quoted, summarised
 from curtaild.programme.events import Event as CoreEvent
 from curtaild.programme.messages import Refused
 from curtaild.triggers.openadr import reports, v3
-from curtaild.triggers.openadr.bridge import Bridge, Host, Record
+from curtaild.triggers.openadr.bridge import Record, VtnBridge
 from curtaild.triggers.openadr.settings import OpenAdr3
 from curtaild.triggers.openadr.timeline import Timeline
+from curtaild.triggers.source import Host
 
 REPORT = "openadr3-report"
 MOST_BYTES = 4 << 20
 _MOST_WAITING_REPORTS = 1000
 
 
-class Bridge3(Bridge):
+class Bridge3(VtnBridge):
     kind = "openadr3"
 
-    def __init__(
-        self, host: Host, stored: dict[str, Any], waiting: dict[str, Any], settings: OpenAdr3, seed: str
-    ) -> None:
-        super().__init__(host, stored)
-        self.waiting, self.settings, self.seed = waiting, settings, seed
+    def __init__(self, host: Host, settings: OpenAdr3) -> None:
+        super().__init__(host)
+        self.settings, self.topic, self.waiting = settings, settings.topic, host.stored.all(REPORT)
+        # VENs must not all draw the same random start, and the names are what sets them apart.
+        self.seed = f"{settings.ven_name} {settings.client_id} {host.installation}"
+
+    def receive(self, payload: bytes, *, retained: bool, waited: bool) -> None:
+        check_size(payload, MOST_BYTES)
+        self.notify(payload, aged=retained, waited=waited)
 
     def notify(self, payload: bytes, *, aged: bool, waited: bool = False) -> None:
         """Raises Refused or ValidationError. An `aged` notification is retained; one that `waited` was queued."""

@@ -1,14 +1,16 @@
 """The `[openadr3]` and `[openadr2]` tables."""
 
+from collections.abc import Coroutine
 from importlib.util import find_spec
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, model_validator
 
 from curtaild.mqtt.incoming import MOST_TARGET_KW
 from curtaild.parsing.errors import quoted
-from curtaild.parsing.settings import FilePath, Secret, Tls, Zone, is_loopback, valid_filter
+from curtaild.parsing.settings import FilePath, Secret, Zone, is_loopback, valid_filter
+from curtaild.triggers.source import Bridge, Host, Line, TriggerSource
 
 
 def checked_url(url: str, *, insecure: bool, schemes: tuple[str, str] = ("https", "http")) -> str:
@@ -21,7 +23,7 @@ def checked_url(url: str, *, insecure: bool, schemes: tuple[str, str] = ("https"
     return url
 
 
-class Ven(Tls):
+class Ven(TriggerSource):
     levels_kw: tuple[Annotated[float, Field(ge=0, le=MOST_TARGET_KW)], ...] = ()
     """The reduction for each SIMPLE level, from level 0 up."""
     shed_sign: Literal["negative", "positive"] = "negative"
@@ -74,6 +76,21 @@ class OpenAdr3(Ven):
     def client_secret(self) -> Secret:
         return Secret("client_secret", self.client_secret_file, self.client_secret_env, self.client_secret_credential)
 
+    def secrets(self) -> list[Secret]:
+        return [self.client_secret]
+
+    def open_bridge(self, host: Host) -> Bridge:
+        from curtaild.triggers.openadr.bridge3 import Bridge3
+
+        return Bridge3(host, self)
+
+    def client(self, line: Line) -> Coroutine[Any, Any, None] | None:
+        if not self.url:
+            return None
+        from curtaild.triggers.openadr.ven3 import Ven3
+
+        return Ven3(line, self).run()
+
 
 class OpenAdr2(Ven):
     url: str
@@ -96,3 +113,13 @@ class OpenAdr2(Ven):
         if self.sign_messages and not self.key_file:
             raise ValueError("sign_messages needs cert_file and key_file")
         return self
+
+    def open_bridge(self, host: Host) -> Bridge:
+        from curtaild.triggers.openadr.bridge2 import Bridge2
+
+        return Bridge2(host, self)
+
+    def client(self, line: Line) -> Coroutine[Any, Any, None]:
+        from curtaild.triggers.openadr import ven2
+
+        return ven2.run(line, self)

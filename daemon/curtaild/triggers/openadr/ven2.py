@@ -9,9 +9,8 @@ import aiohttp
 from openleadr import OpenADRClient
 
 from curtaild.log import log
-from curtaild.service.daemon import Daemon
-from curtaild.service.engine import Engine
 from curtaild.triggers.openadr.settings import OpenAdr2
+from curtaild.triggers.source import Line
 
 _LONGEST_RETRY_S = 60.0
 _POLLS_BETWEEN_LISTS = 6
@@ -21,7 +20,7 @@ _Reply = tuple[str | None, dict[str, Any]]
 class _Client(OpenADRClient):  # type: ignore[misc]
     """Takes every list of events, from whichever request it comes."""
 
-    def __init__(self, daemon: Daemon, settings: OpenAdr2) -> None:
+    def __init__(self, line: Line, settings: OpenAdr2) -> None:
         signing = {"cert": settings.cert_file, "key": settings.key_file} if settings.sign_messages else {}
         super().__init__(
             settings.ven_name,
@@ -31,7 +30,7 @@ class _Client(OpenADRClient):  # type: ignore[misc]
             show_fingerprint=False,
             **signing,
         )
-        self.daemon = daemon
+        self.line = line
         self.answered: set[tuple[str, int]] = set()
         self.client_session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(ssl=settings.tls_context()),
@@ -61,13 +60,7 @@ class _Client(OpenADRClient):  # type: ignore[misc]
 
     async def distribute(self, content: dict[str, Any]) -> None:
         events = content.get("events") or []
-
-        def job(engine: Engine) -> dict[str, bool]:
-            assert engine.openadr.v2 is not None
-            with engine.changing():
-                return engine.openadr.v2.distribute(events)
-
-        opted_in = await self.daemon.call(job)
+        opted_in = await self.line.change(lambda bridge: bridge.distribute(events))
         asking = {
             (str(about["event_id"]), about["modification_number"])
             for event in events
@@ -88,12 +81,12 @@ def _good(reply: _Reply | None) -> _Reply:
     return reply
 
 
-async def run(daemon: Daemon, settings: OpenAdr2) -> None:
+async def run(line: Line, settings: OpenAdr2) -> None:
     logging.getLogger("openleadr").handlers.clear()
     logging.getLogger("openleadr").setLevel(logging.ERROR)
     delay_s = first_s = min(1.0, settings.poll_seconds or 1)
     while True:
-        client = _Client(daemon, settings)
+        client = _Client(line, settings)
         try:
             await client.query_registration()
             _good(await client.create_party_registration(ven_id=settings.ven_id) or (None, {}))
@@ -111,7 +104,7 @@ async def run(daemon: Daemon, settings: OpenAdr2) -> None:
                     await client._poll()
         except Exception as error:  # the library raises whatever a bad answer makes it trip over
             log.warning(f"OpenADR 2.0b VTN: {error}. Events in force go on; trying again in {delay_s:g} s.")
-            daemon.engine.counts["vtn_errors"] += 1
+            line.count_error()
         finally:
             await client.client_session.close()
         await asyncio.sleep(delay_s)

@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 from urllib.parse import urlsplit
 
 import aiohttp
@@ -15,25 +15,24 @@ from paho.mqtt.client import MQTTMessage
 from pydantic import ValidationError
 
 from curtaild.log import log
-from curtaild.mqtt.session import Endpoint, Session, stay_connected
+from curtaild.mqtt.endpoint import Endpoint
+from curtaild.mqtt.session import Session, stay_connected
 from curtaild.parsing.errors import summarised
 from curtaild.parsing.settings import valid_filter
 from curtaild.programme.messages import Refused
-from curtaild.service.daemon import Daemon
-from curtaild.service.engine import Engine
 from curtaild.triggers.openadr.bridge3 import MOST_BYTES, Bridge3
 from curtaild.triggers.openadr.settings import OpenAdr3, checked_url
 from curtaild.triggers.openadr.vtn3 import Vtn, VtnError
+from curtaild.triggers.source import Line
 
-Result = TypeVar("Result")
 _LONGEST_RETRY_S = 60.0
 _REDISCOVER_S = 900
 _NOT_RETRIED = (400, 404, 409, 413, 422)
 
 
 class Ven3:
-    def __init__(self, daemon: Daemon, settings: OpenAdr3) -> None:
-        self.daemon, self.settings = daemon, settings
+    def __init__(self, line: Line, settings: OpenAdr3) -> None:
+        self.line, self.settings = line, settings
         self._read_again = asyncio.Event()
         self._notifications: asyncio.Queue[bytes] = asyncio.Queue(100)
         self._refused: dict[str, str] = {}
@@ -56,26 +55,18 @@ class Ven3:
             except (VtnError, ValueError, LookupError, TypeError, AttributeError, OSError) as error:
                 cause = error if isinstance(error, VtnError) else f"its answer cannot be used ({error!r})"
                 log.warning(f"OpenADR 3 VTN: {cause}. Events in force go on; trying again in {delay_s:g} s.")
-                self.daemon.engine.counts["vtn_errors"] += 1
+                self.line.count_error()
                 await asyncio.sleep(delay_s)
                 delay_s = min(2 * delay_s, _LONGEST_RETRY_S, max(self.settings.poll_seconds, first_s) * 4)
 
-    async def _bridge(self, work: Callable[[Bridge3], Result]) -> Result:
-        def job(engine: Engine) -> Result:
-            assert engine.openadr.v3 is not None
-            with engine.changing():
-                return work(engine.openadr.v3)
-
-        return await self.daemon.call(job)
-
     async def _sync(self) -> None:
         self._read_again.clear()
-        expected, events = await self._bridge(Bridge3.live_ids), await self.vtn.events()
-        await self._bridge(lambda bridge: self._take(bridge, events))
+        expected, events = await self.line.change(Bridge3.live_ids), await self.vtn.events()
+        await self.line.change(lambda bridge: self._take(bridge, events))
         # A listing can skip an item when another is deleted between pages, so an absence is confirmed.
         for event_id in set(expected) - {str(event["id"]) for event in events}:
             found = await self.vtn.event(event_id)
-            await self._bridge(lambda bridge: self._take(bridge, [found]) if found else bridge.delete(event_id))  # noqa: B023
+            await self.line.change(lambda bridge: self._take(bridge, [found]) if found else bridge.delete(event_id))  # noqa: B023
         with suppress(TimeoutError):
             await asyncio.wait_for(self._read_again.wait(), self.settings.poll_seconds)
             await asyncio.sleep(min(1, self.settings.poll_seconds))
@@ -91,10 +82,7 @@ class Ven3:
 
     async def _report(self) -> None:
         await asyncio.sleep(min(1, self.settings.poll_seconds))
-        bridge = self.daemon.engine.openadr.v3
-        for name, content in (
-            await self._bridge(lambda own: list(own.waiting.items())) if bridge and bridge.waiting else ()
-        ):
+        for name, content in await self.line.read(lambda bridge: list(bridge.waiting.items())):
             try:
                 await self.vtn.request("POST", "/reports", json=content)
                 log.info(f"Sent the OpenADR report {name}.")
@@ -102,7 +90,7 @@ class Ven3:
                 if error.status not in _NOT_RETRIED:
                     raise
                 log.warning(f"The VTN will not take the report {name}, or has it already: {error}.")
-            await self._bridge(lambda own: own.sent(name))  # noqa: B023
+            await self.line.change(lambda own: own.sent(name))  # noqa: B023
 
     async def _listen(self) -> None:
         found = await self.vtn.notifier()
@@ -131,7 +119,7 @@ class Ven3:
     async def _pass_on(self) -> None:
         payload = await self._notifications.get()
         try:
-            await self._bridge(lambda bridge: bridge.notify(payload, aged=False))
+            await self.line.change(lambda bridge: bridge.notify(payload, aged=False))
         except (Refused, ValidationError) as error:
             words = summarised(error) if isinstance(error, ValidationError) else error
             log.warning(f"Refused a notification from the VTN: {words}")

@@ -1,0 +1,62 @@
+"""The `[mqtt]` table."""
+
+from typing import Self
+
+from pydantic import Field, field_validator, model_validator
+
+from curtaild.mqtt.endpoint import Endpoint
+from curtaild.parsing.ids import checked_id
+from curtaild.parsing.settings import FilePath, Secret, Tls, is_loopback
+
+
+class Mqtt(Tls):
+    host: str = Field("127.0.0.1", min_length=1)
+    port: int = Field(1883, ge=1, le=65535)
+    prefix: str = "dr"
+    """Starts every topic. Give each portfolio on a broker its own."""
+    embedded: bool = False
+    """Start a broker inside the daemon, on loopback. For trials: it has no passwords, and stores nothing."""
+    client_id: str | None = None
+    """Default: `curtaild-` and the prefix. The broker queues messages under it while the daemon is away."""
+    username: str | None = None
+    password_file: FilePath | None = None
+    password_env: str | None = None
+    """The name of an environment variable that holds the password."""
+    password_credential: str | None = None
+    """The name of a systemd credential that holds the password."""
+    tls: bool = False
+    """Implied by `ca_file` or `cert_file`. The broker's certificate and name are always verified."""
+    keepalive_seconds: int = Field(10, ge=1, le=600)
+    """A broker that hangs is noticed within twice this."""
+
+    @field_validator("prefix")
+    @classmethod
+    def _topic_levels(cls, prefix: str) -> str:
+        return "/".join(checked_id(level) for level in prefix.split("/"))
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.embedded and (not is_loopback(self.host) or self.uses_tls):
+            raise ValueError("the embedded broker listens on loopback only, without TLS: use Mosquitto for more")
+        if self.password.given and not self.username:
+            raise ValueError("a password needs a username")
+        return self
+
+    @property
+    def uses_tls(self) -> bool:
+        return self.tls or bool(self.ca_file or self.cert_file)
+
+    @property
+    def password(self) -> Secret:
+        return Secret("password", self.password_file, self.password_env, self.password_credential)
+
+    def endpoint(self) -> Endpoint:
+        return Endpoint(
+            self.host,
+            self.port,
+            client_id=self.client_id or f"curtaild-{self.prefix}",
+            username=self.username,
+            password=self.password.read(),
+            tls=self.tls_context() if self.uses_tls else None,
+            keepalive_s=self.keepalive_seconds,
+        )

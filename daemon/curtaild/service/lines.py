@@ -1,0 +1,29 @@
+"""Connects each source's task with its bridge in the engine."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from curtaild.service.daemon import Daemon
+from curtaild.service.engine import Engine
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class SourceLine:
+    daemon: Daemon
+    name: str
+
+    async def change(self, work: Callable[[Any], Result]) -> Result:
+        def job(engine: Engine) -> Result:
+            with engine.changing():
+                return work(engine.bridges[self.name])
+
+        return await self.daemon.call(job)
+
+    async def read(self, work: Callable[[Any], Result]) -> Result:
+        return await self.daemon.call(lambda engine: work(engine.bridges[self.name]))
+
+    def count_error(self) -> None:
+        self.daemon.engine.counts["vtn_errors"] += 1
