@@ -114,7 +114,11 @@ class Site:
         return self
 
     def wait(self, condition, seconds=40):
-        return wait_for(condition, lambda: f"the daemon, which logged:\n{self.log()[-3000:]}", seconds)
+        def met():
+            assert not self.process or self.process.poll() != 1, f"the daemon crashed:\n{self.log()[-1500:]}"
+            return condition()
+
+        return wait_for(met, lambda: f"the daemon, which logged:\n{self.log()[-3000:]}", seconds)
 
     def kill(self):
         if self.process:

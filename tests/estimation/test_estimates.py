@@ -5,8 +5,7 @@ import pytest
 
 from curtaild.calendar import DAY, HOUR
 from curtaild.dispatch.capacity import capacity
-from curtaild.dispatch.evidence import Evidence
-from curtaild.dispatch.outlook import Outlook
+from curtaild.dispatch.observation import Observation
 from curtaild.programme.fleet import Customer, Rules
 from curtaild.settlement.accuracy import baseline_accuracy
 from curtaild.simulation.customers import Behaviour
@@ -18,10 +17,9 @@ SAME = {f"c{n}": {"all": 20.0} for n in range(12)}
 DAY_MINUTES = 1440
 
 
-def outlook(rig, event="e1"):
+def estimated(rig, event="e1"):
     portfolio = rig.portfolio
-    evidence = Evidence(portfolio, rig.event(event), portfolio.fleet.members(None), portfolio.now)
-    return Outlook(evidence, portfolio.experience.fleet.traits)
+    return Observation(portfolio, rig.event(event), portfolio.fleet.members(None), portfolio.now).estimate
 
 
 def event_on(rig, day, kw):
@@ -35,12 +33,12 @@ def event_on(rig, day, kw):
 def test_estimates_start_from_the_claim_and_move_to_what_is_measured():
     rig = FlatLoad(SAME)
     rig.trigger(start=30, end=45, kw=0)
-    assert outlook(rig).estimates.kw[:, 0] == pytest.approx([20] * 12)
-    unsure = outlook(rig).estimates.relative_variance
+    assert estimated(rig).prior.kw[:, 0] == pytest.approx([20] * 12)
+    unsure = estimated(rig).prior.relative_variance
     rig.customers.strength[:] = [0.4] * 6 + [1.3] * 6
     for day in (1, 2, 5, 6, 7, 8):
         event_on(rig, day, 1000)
-    after = outlook(rig, "day-8").estimates
+    after = estimated(rig, "day-8").prior
     assert after.kw[:6, 0] == pytest.approx([8] * 6, abs=2)
     assert after.kw[6:, 0] == pytest.approx([26] * 6, abs=2)
     assert (after.relative_variance[6:] < unsure[6:] / 3).all()
@@ -61,7 +59,7 @@ def test_a_weak_day_lowers_what_is_expected_of_those_not_yet_called():
     rig.customers.strength[:] = 0.5
     rig.trigger(kw=150)
     rig.run(45)
-    assert outlook(rig).day.mean == pytest.approx(0.6, abs=0.12)
+    assert estimated(rig).day.mean == pytest.approx(0.6, abs=0.12)
 
 
 def test_a_baseline_that_runs_high_is_not_learned_as_a_response():

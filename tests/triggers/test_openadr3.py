@@ -216,9 +216,9 @@ def test_now_means_now_again_once_the_event_has_ended(desk):
 
 def test_an_event_that_the_vtn_mislaid_comes_back_with_it(desk):
     with desk.engine.changing():
-        desk.engine.openadr.v3.take(event())
-        desk.engine.openadr.v3.delete("ev")
-        desk.engine.openadr.v3.take(event())
+        desk.engine.bridges["openadr3"].take(event())
+        desk.engine.bridges["openadr3"].delete("ev")
+        desk.engine.bridges["openadr3"].take(event())
     assert desk.asked() == [(0, 30, (30,))]
 
 

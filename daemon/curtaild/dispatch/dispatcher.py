@@ -5,9 +5,10 @@ import numpy as np
 
 from curtaild.arrays import OFF, Ints, Records
 from curtaild.calendar import DAY, HOUR, MINUTE
-from curtaild.dispatch import learning, planner, rules
+from curtaild.dispatch import planner, rules
 from curtaild.dispatch.capacity import capacity
 from curtaild.dispatch.inputs import Inputs
+from curtaild.dispatch.observation import LEARNING_WAIT_S, learn_from
 from curtaild.dispatch.orders import Orders
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.dispatch.rules import Bar
@@ -220,12 +221,12 @@ class Dispatcher:
     def learn(self) -> None:
         now = self.portfolio.now
         due = [
-            e for e in self.book.events.values() if not e.learned and not e.is_open and e.end + learning.WAIT_S <= now
+            e for e in self.book.events.values() if not e.learned and not e.is_open and e.end + LEARNING_WAIT_S <= now
         ]
         for event in self._chores(due):
             event.learned = True
             self.changes.events[event.id] = None
-            customers = learning.learn(self.portfolio, event)
+            customers = learn_from(self.portfolio, event)
             self.changes.learned.update(customers.tolist())
             event.taught = len(customers)
             if len(customers):

@@ -65,7 +65,7 @@ def _review(view: Situation, preview: bool) -> Review:
 
     after_kw, rows, promised_kw = view.expected_kw(after), np.arange(len(before)), view.forecast.promised_kw
     worst = int(np.abs(before_kw - view.target_kw)[:2].argmax())
-    lost_kw = np.where((before != OFF) & (view.outlook.answering < _FAILING), promised_kw[rows, before], 0)
+    lost_kw = np.where((before != OFF) & (view.estimate.strength.answering < _FAILING), promised_kw[rows, before], 0)
     return Review(
         view.customers,
         before,

@@ -9,6 +9,7 @@ import numpy as np
 from curtaild.arrays import OFF, Bools, Floats, Ints
 from curtaild.calendar import DAY, MINUTE
 from curtaild.dispatch.portfolio import Portfolio
+from curtaild.estimation.forecast import Offer
 from curtaild.programme.events import Event
 
 # With another event straight after, `until` runs over by this, so that a customer who goes on serving
@@ -54,6 +55,9 @@ class Access:
 
     def barred_by(self, *bars: Bar) -> Bools:
         return np.isin(self.bar, [BARS.index(bar) for bar in bars])
+
+    def offer(self, customers: Ints) -> Offer:
+        return Offer(self.start[customers], self.until[customers], self.option[customers])
 
 
 def access(portfolio: Portfolio, event: Event, *, foresee: bool = False) -> Access:

@@ -4,10 +4,12 @@ import numpy as np
 
 from curtaild.arrays import OFF, Bools, Floats, Ints
 from curtaild.dispatch import rules
-from curtaild.dispatch.evidence import Evidence
-from curtaild.dispatch.outlook import Forecast, Outlook
+from curtaild.dispatch.observation import Observation
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.dispatch.rules import Access, Bar
+from curtaild.estimation.forecast import Forecast
+from curtaild.estimation.prior import chance_of_showing, standing_of
+from curtaild.metering.series import regrid
 from curtaild.programme.events import Event
 from curtaild.settlement import delivery
 
@@ -33,9 +35,10 @@ def shortlist(portfolio: Portfolio, event: Event, access: Access) -> Ints | None
     idle = np.flatnonzero((access.bar == OFF) & (access.option == OFF))
     if len(idle) <= _SHORTLIST or event.is_cap or portfolio.policy.fair or portfolio.policy.settle_portfolio:
         return None
-    experience, traits = portfolio.experience, portfolio.experience.fleet.traits
-    claims_kw = fleet.claims_kw[idle] * experience.standing(idle, portfolio.now, traits)[0]
-    size_kw = np.fmax.reduce(claims_kw.T, 0) * experience.shows(idle, portfolio.now, traits) * experience.fleet.factor
+    record, learned = portfolio.experience.track_record(idle, portfolio.now), portfolio.experience.fleet
+    standing, _ = standing_of(record, learned.traits)
+    deepest_kw = np.fmax.reduce((fleet.claims_kw[idle] * standing).T, 0)
+    size_kw = deepest_kw * chance_of_showing(record, learned.traits) * learned.factor
     order = np.lexsort((-size_kw, fleet.rule("tier")[idle]))
     enough_kw = float(event.goal_kw(_horizon(portfolio, event)).max()) * (1 if len(serving) else 3)
     count = max(int(np.searchsorted(size_kw[order].cumsum(), enough_kw)), _SHORTLIST)
@@ -58,9 +61,9 @@ class Situation:
         self.resting = self.non_responders & (now < records["updated"] + portfolio.policy.rest_for_s)
 
         self.edges = edges = _horizon(portfolio, event)
-        evidence = Evidence(portfolio, event, customers, now)
-        self.outlook = Outlook(evidence, portfolio.experience.fleet.traits)
-        self.forecast = forecast = self.outlook.forecast(edges, self.start, access.until[customers], self.option)
+        observed = Observation(portfolio, event, customers, now)
+        self.estimate = observed.estimate
+        self.forecast = forecast = observed.forecast(edges, access.offer(customers))
 
         # What settlement credits a customer with, beyond what a command causes: the baseline's error.
         self.counts = delivery.shares(portfolio, event, edges[:2], customers)[0] > 0
@@ -71,7 +74,9 @@ class Situation:
             self.target_kw = self._needed_under_cap(forecast)
         elif now >= event.begins:
             slots = calendar.slots(edges[0], edges[-1])
-            baseline_kw = evidence.averaged(delivery.baselines(portfolio, event, slots, customers).kw, slots, edges)
+            baseline_kw = regrid(
+                delivery.baselines(portfolio, event, slots, customers).kw, calendar.edges(slots), edges
+            )
             error_kw = np.nan_to_num(baseline_kw - forecast.load_kw)
         self.settled_kw = self.credited(forecast.shed_kw + error_kw)
 

@@ -55,7 +55,7 @@ def replan(view: Situation, aim_kw: Floats, running: Ints, leaving: Bools) -> In
 
 
 def _solve(view: Situation, aim_kw: Floats, running: Ints, leaving: Bools, *, mind_noise: bool) -> Ints:
-    forecast, policy, traits = view.forecast, view.portfolio.policy, view.outlook.traits
+    forecast, policy, traits = view.forecast, view.portfolio.policy, view.estimate.traits
     edges, interval_s = view.edges, view.portfolio.calendar.interval_s
     weights = step_weights(edges, interval_s)
     unknown = np.where(edges[:-1] - edges[0] < 2 * interval_s, 1, _KNOWN_LATER).astype(np.float32)[:, None]

@@ -75,3 +75,23 @@ def bridge(kw: Floats, interval_s: int) -> Floats:
     bridged = kw.copy()
     bridged[row, column] = kw[left, column] + (kw[right, column] - kw[left, column]) * (row - left) / (right - left)
     return bridged
+
+
+def overlap(edges: Floats | Ints, start: Floats | Ints, end: Floats | Ints) -> Floats:
+    """The share of each step that lies within each [start, end): steps x spans."""
+    inside: Floats = np.diff(np.clip(edges[:, None], start, np.maximum(start, end)), axis=0)
+    return (inside / np.diff(edges)[:, None]).astype(np.float32)
+
+
+def regrid(kw: Floats, grid: Ints, edges: Ints) -> Floats:
+    """From means between the times of `grid` to means between `edges`. A step that touches a NaN is NaN."""
+    if np.array_equal(grid, edges):
+        return kw
+    shares, unknown = overlap(edges, grid[:-1], grid[1:]), np.isnan(kw)
+    if not unknown.any():
+        return shares @ kw
+    return np.where(shares @ unknown > 0, np.nan, shares @ np.nan_to_num(kw))
+
+
+def middles(edges: Ints) -> Floats:
+    return np.asarray((edges[1:] + edges[:-1]) / 2)

@@ -9,7 +9,7 @@ import numpy as np
 
 from curtaild.arrays import Bools, Floats, Ints, Records
 from curtaild.calendar import DAY, HOUR, Calendar
-from curtaild.estimation.response import overlap
+from curtaild.metering.series import overlap
 from curtaild.programme.messages import Refused, State, Status, Trigger
 
 LONGEST_EVENT_S = 7 * DAY

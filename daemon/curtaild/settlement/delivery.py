@@ -7,8 +7,8 @@ import numpy as np
 from curtaild.arrays import Bools, Floats, Ints, Records
 from curtaild.calendar import HOUR
 from curtaild.dispatch.portfolio import Portfolio
-from curtaild.estimation.response import overlap
 from curtaild.metering import series
+from curtaild.metering.series import overlap
 from curtaild.programme.events import Event
 from curtaild.settlement import baseline
 

@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from curtaild.arrays import Bools, Floats, Ints, Records
-from curtaild.estimation.usual import believable, learn_usual
+from curtaild.estimation.usual_load import learn_usual_load
 from curtaild.metering import series
 from curtaild.metering.history import BLOCK, LoadHistory, split_blocks
 from curtaild.metering.readings import MEAN
+from curtaild.metering.screening import believable
 from curtaild.settlement.baseline import BaselineRule, average_days
 
 _SPARE_DAYS = 2  # stand in for gaps in the newer days
@@ -149,7 +150,7 @@ class Profiles:
         for index, kw in enumerate(days_kw):
             days_kw[index] = series.bridge(kw, self.calendar.interval_s)
         baseline_kw, used = average_days(days_kw, keep, of, key.ranked_by)
-        usual = learn_usual(days_kw, self.calendar.interval_s)
+        usual = learn_usual_load(days_kw, self.calendar.interval_s)
         per_hour = self.calendar.per_day // 24
         return Profile(
             baseline_kw,

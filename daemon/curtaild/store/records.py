@@ -12,7 +12,7 @@ import numpy as np
 from curtaild.arrays import OFF, Ints
 from curtaild.dispatch.portfolio import Controls, Portfolio
 from curtaild.estimation.experience import RECORD, Experience, FleetExperience
-from curtaild.estimation.response import Traits
+from curtaild.estimation.traits import Traits
 from curtaild.programme.events import SPELL, Event
 from curtaild.programme.fleet import Fleet, Names
 from curtaild.programme.messages import Changes, Command, Decision, Status, Trigger

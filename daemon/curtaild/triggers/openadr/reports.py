@@ -8,7 +8,7 @@ import numpy as np
 from curtaild.arrays import Floats, Ints
 from curtaild.calendar import DAY, HOUR
 from curtaild.dispatch.portfolio import Portfolio
-from curtaild.estimation.response import overlap
+from curtaild.metering.series import overlap
 from curtaild.parsing.errors import quoted
 from curtaild.programme.events import Event as CoreEvent
 from curtaild.settlement import delivery

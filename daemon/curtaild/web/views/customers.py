@@ -5,7 +5,7 @@ import numpy as np
 from curtaild.arrays import OFF, Ints
 from curtaild.calendar import DAY, HOUR
 from curtaild.dispatch import rules
-from curtaild.dispatch.evidence import Evidence
+from curtaild.dispatch.observation import Observation
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.mqtt.outgoing import command_payload
 from curtaild.parsing.numbers import figure
@@ -48,9 +48,9 @@ def page(portfolio: Portfolio, search: str, number: int, event: Event | None) ->
 
 
 def _rows(portfolio: Portfolio, customers: Ints, event: Event | None) -> list[View]:
-    fleet, calendar, now, traits = portfolio.fleet, portfolio.calendar, portfolio.now, portfolio.experience.fleet.traits
+    fleet, calendar, now = portfolio.fleet, portfolio.calendar, portfolio.now
     hours = event if event and event.is_open else Event("", "scheduled", now, now + HOUR, now)
-    estimates = Evidence(portfolio, hours, customers, now).estimates(traits)
+    estimates = Observation(portfolio, hours, customers, now).estimate.prior
     spread = np.sqrt(estimates.relative_variance + portfolio.experience.fleet.factor_variance)
     slots = calendar.slots(now - _FRESHNESS_S, now + 1)
     heard = ~np.isnan(portfolio.history.read(slots, customers))

@@ -6,8 +6,7 @@ import numpy as np
 
 from curtaild.arrays import OFF
 from curtaild.dispatch import planner, rules
-from curtaild.dispatch.evidence import Evidence
-from curtaild.dispatch.outlook import Outlook
+from curtaild.dispatch.observation import Observation
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.metering.series import known_mean
 from curtaild.mqtt.outgoing import status_payload
@@ -108,12 +107,12 @@ def _performers(portfolio: Portfolio, event: Event, result: delivery.Settlement)
     reduction_kw = (result.baselines.kw - result.metered_kw)[:, columns]
     on = delivery.time_on(event, portfolio.calendar.edges(result.slots), customers[own]) > 0.99
     if event.is_open:
-        outlook = Outlook(Evidence(portfolio, event, customers, portfolio.now), portfolio.experience.fleet.traits)
-        share = np.where(outlook.answering < 0.3, 0, outlook.strength)
+        today = Observation(portfolio, event, customers, portfolio.now).estimate
+        share = np.where(today.strength.answering < 0.3, 0, today.strength.mean)
         if len(on):
             delivered_kw[own] = np.where(on[-1], reduction_kw[-1], np.nan)
-        recent = outlook.evidence.edges[1:] > portfolio.now - 2 * portfolio.calendar.interval_s
-        silent = ~outlook.seen[recent].any(0)
+        recent = today.evidence.readings.edges[1:] > portfolio.now - 2 * portfolio.calendar.interval_s
+        silent = ~today.used[recent].any(0)
     else:
         delivered_kw[own] = known_mean(np.where(on, reduction_kw, np.nan))
         share, silent = np.nan_to_num(delivered_kw / np.maximum(expected_kw, 1e-9), nan=1), own.copy()

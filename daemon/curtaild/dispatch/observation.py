@@ -1,0 +1,116 @@
+"""Look up in the portfolio the arrays that the estimator takes, and hand back what it learns."""
+
+from functools import cached_property
+
+import numpy as np
+
+from curtaild.arrays import Floats, Ints
+from curtaild.calendar import DAY, HOUR, MINUTE
+from curtaild.dispatch.portfolio import Portfolio
+from curtaild.estimation.estimate import Estimate, estimate
+from curtaild.estimation.evidence import Evidence, Readings, Spells
+from curtaild.estimation.forecast import Forecast, Offer, forecast
+from curtaild.estimation.learning import learn_customers, learn_fleet_factor, learn_traits, lesson_of
+from curtaild.estimation.response import reference_of
+from curtaild.estimation.usual_load import UsualLoad, usual_load_in_steps
+from curtaild.metering.series import first_known, known_mean
+from curtaild.programme.events import Event
+from curtaild.settlement.delivery import load_before, locate
+
+LEARNING_WAIT_S = HOUR  # after an event: for the rebound, and for late readings
+_BEFORE_CALLS_S = 3 * HOUR
+_LONGEST_WINDOW_S = 10 * HOUR
+_MOST_INTERVALS = 96
+_TRAIT_SAMPLE = 400  # customers
+
+
+class Observation:
+    """Some customers, which are sorted, as they are known at one moment for the sake of one event."""
+
+    def __init__(self, portfolio: Portfolio, event: Event, customers: Ints, moment: int) -> None:
+        self.portfolio, self.event, self.customers, self.moment = portfolio, event, customers, moment
+        calendar = portfolio.calendar
+        self._day = calendar.day(max(moment, event.start))
+        first_day = calendar.slots(event.start, max(min(event.end, event.start + DAY), event.start + 1))
+        (usual_kw,) = portfolio.profiles.curves(["load_kw"], first_day, customers)
+        no_history = np.isnan(usual_kw).any(0)
+        self._flat_kw = np.full(len(customers), np.nan, np.float32)
+        self._flat_kw[no_history] = load_before(portfolio, event, customers[no_history])
+        self._in_event_kw = first_known(known_mean(usual_kw), self._flat_kw)
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        return estimate(self.evidence())
+
+    def forecast(self, edges: Ints, offer: Offer) -> Forecast:
+        return forecast(self.estimate, edges, self._usual_load(edges), offer)
+
+    def evidence(self) -> Evidence:
+        experience, readings = self.portfolio.experience, self._readings()
+        learned_kw = experience.records["reference_kw"][self.customers]
+        exports = self._figure("exports").astype(bool)
+        return Evidence(
+            now=self.moment,
+            readings=readings,
+            usual=self._usual_load(readings.edges),
+            spells=self._spells(since=readings.edges[0] - HOUR),
+            claims_kw=self.portfolio.fleet.claims_kw[self.customers],
+            reference=reference_of(learned_kw, self._in_event_kw, self._figure("daytime_kw"), exports),
+            record=experience.track_record(self.customers, self.moment),
+            fleet=experience.fleet,
+        )
+
+    def _figure(self, name: str) -> Floats:
+        return self.portfolio.profiles.figures(name, self._day, self.customers)
+
+    def _window(self) -> range:
+        """From some hours before the first call that still matters, to the last whole interval."""
+        calendar, moment = self.portfolio.calendar, self.moment
+        recent = self.portfolio.book.spells(moment - _BEFORE_CALLS_S, moment)
+        first_call = min(int(recent["start"].min(initial=moment)), max(self.event.start, moment - _LONGEST_WINDOW_S))
+        longest_s = min(_LONGEST_WINDOW_S, _MOST_INTERVALS * calendar.interval_s)
+        return range(calendar.slot(max(first_call - _BEFORE_CALLS_S, moment - longest_s)), calendar.slot(moment))
+
+    def _readings(self) -> Readings:
+        calendar, profiles, slots = self.portfolio.calendar, self.portfolio.profiles, self._window()
+        metered_kw = profiles.metered(slots, self.customers, self._day)
+        readings = Readings.of_intervals(calendar.edges(slots), metered_kw, calendar.interval_s)
+        minutes = (self.moment - calendar.start(slots[-1])) // MINUTE
+        minutes_kw = self.portfolio.history.minutes(slots[-1], minutes, self.customers)
+        if minutes_kw is None:
+            return readings
+        return readings.with_minutes(profiles.screened(minutes_kw, self.customers, self._day))
+
+    def _usual_load(self, edges: Ints) -> UsualLoad:
+        calendar = self.portfolio.calendar
+        slots = calendar.slots(edges[0], edges[-1])
+        load_kw, drift_kw, jitter_kw = self.portfolio.profiles.curves(
+            ["load_kw", "drift_kw", "jitter_kw"], slots, self.customers
+        )
+        by_interval = UsualLoad(load_kw, drift_kw, jitter_kw, self._figure("noise_share"))
+        return usual_load_in_steps(by_interval, self._flat_kw, calendar.edges(slots), edges)
+
+    def _spells(self, since: int) -> Spells:
+        spells, place = locate(self.customers, self.portfolio.book.spells(since, np.inf))
+        order = np.lexsort((spells["start"], place))
+        spells = spells[order]
+        called, caller = np.unique(place[order], return_inverse=True)
+        option = self.portfolio.fleet.option_of(spells["customer"], spells["strategy"])
+        return Spells(called, caller, option, spells["start"], spells["end"])
+
+
+def learn_from(portfolio: Portfolio, event: Event) -> Ints:
+    """Gives the customers whose meters had something to say."""
+    experience, moment = portfolio.experience, event.end + LEARNING_WAIT_S
+    customers: Ints = np.unique(event.served["customer"])
+    customers = customers[portfolio.fleet.enrolled[customers]]
+    if not len(customers):
+        return customers
+    after = Observation(portfolio, event, customers, moment).estimate
+    lesson = lesson_of(after)
+    heard: Ints = customers[lesson.places]
+    if len(heard):
+        sample = Observation(portfolio, event, customers[:: 1 + len(customers) // _TRAIT_SAMPLE], moment).evidence()
+        experience.fleet = learn_traits(learn_fleet_factor(experience.fleet, after.day), sample)
+        learn_customers(experience, heard, lesson, moment)
+    return heard
