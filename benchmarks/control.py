@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 import common
-from curtaild.calendar import DAY, HOUR, MINUTE, Calendar
+from curtaild.calendar import DAY, HOUR, MINUTE, Calendar, Hours
 from curtaild.dispatch.capacity import capacity
 from curtaild.dispatch.portfolio import Policy
 from curtaild.programme.fleet import Customer, Fleet
@@ -86,7 +86,7 @@ def firm_capacity(seeds):
             slots = CALENDAR.slots(START - 56 * DAY, START + DAY)
             load_kw = Buildings(sizes(count, seed), CALENDAR, seed).load_kw(CALENDAR.edges(slots))
             series = {str(n): (np.array(slots), kw) for n, kw in enumerate(load_kw.T)}
-            season = plan_season(series, None, CALENDAR, (13 * HOUR, 17 * HOUR), 12)
+            season = plan_season(series, None, CALENDAR, Hours(13 * HOUR, 17 * HOUR), 12)
             steps = season.play(Policy(reselect=False), behaviour, seed, [1e7] * len(season.events))
             for number, window in enumerate(season.events):
                 offer = capacity(next(steps).portfolio, *window)

@@ -58,13 +58,13 @@ class FlatLoad(Rig):
 
     def curtailed(self):
         latest = {command.customer: command for _, command in self.sent}
-        return {self.fleet.ids.names[number]: command for number, command in latest.items() if command.strategy}
+        return {self.fleet.ids.names[number]: command for number, command in latest.items() if command.call}
 
     def event(self, event="e1"):
         return self.portfolio.book.events[event]
 
     def status(self, event="e1"):
-        return self.event(event).status
+        return self.event(event).cached.status
 
     def delivered(self, event="e1"):
         return outcome(self.portfolio, event).delivered_kw

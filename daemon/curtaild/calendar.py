@@ -7,6 +7,7 @@ and a position numbers an interval by the wall clock within its day.
 from collections.abc import Container
 from datetime import date, datetime, time, timedelta
 from functools import lru_cache
+from typing import Literal, NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -17,6 +18,21 @@ MINUTE = 60
 HOUR = 3600
 DAY = 86400
 _EPOCH_DAY = date(1970, 1, 1).toordinal()
+
+
+PeriodLength = Literal["day", "month", "year"]
+
+
+class Period(NamedTuple):
+    start: int
+    end: int
+
+
+class Hours(NamedTuple):
+    """Seconds into the day, by the wall clock. They may run over midnight."""
+
+    from_s: int
+    to_s: int
 
 
 class Calendar:
@@ -40,7 +56,7 @@ class Calendar:
     def slots(self, start: float, end: float) -> range:
         """Every slot that [start, end) touches."""
         first = self.slot(start)
-        return range(first, -int(-(end + self.shift_s) // self.interval_s) if end > start else first)
+        return range(first, self.count(end + self.shift_s) if end > start else first)
 
     def start(self, slot: int) -> int:
         return slot * self.interval_s - self.shift_s
@@ -58,8 +74,25 @@ class Calendar:
     def at(self, day: int, wall_s: int) -> int:
         return int((datetime.combine(date.fromordinal(day), time(), self.zone) + timedelta(seconds=wall_s)).timestamp())
 
+    def window(self, day: int, hours: Hours) -> Period:
+        """Those hours, beginning on `day`."""
+        last_day = day if hours.to_s > hours.from_s else day + 1
+        return Period(self.at(day, hours.from_s), self.at(last_day, hours.to_s))
+
     def midnight(self, day: int) -> int:
         return self.at(day, 0)
+
+    def period(self, moment: int, length: PeriodLength) -> Period:
+        """The local day, month or year in which `moment` lies."""
+        today = self.local(moment).date()
+        if length == "day":
+            first, following = today, today + timedelta(days=1)
+        elif length == "month":
+            first = today.replace(day=1)
+            following = (first + timedelta(days=31)).replace(day=1)
+        else:
+            first, following = date(today.year, 1, 1), date(today.year + 1, 1, 1)
+        return Period(self.midnight(first.toordinal()), self.midnight(following.toordinal()))
 
     def is_working(self, day: int) -> bool:
         when = date.fromordinal(day)

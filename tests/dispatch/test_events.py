@@ -23,7 +23,7 @@ def test_an_event_is_scheduled_runs_and_completes():
     assert (rig.status().state, rig.curtailed()) == ("scheduled", {})
     rig.run(120)
     assert rig.status().state == "active"
-    assert {command.until for command in rig.curtailed().values()} == {rig.time(240)}
+    assert {command.call.until for command in rig.curtailed().values()} == {rig.time(240)}
     shed_kw = rig.run(240)
     assert (rig.status().state, rig.curtailed()) == ("completed", {})
     assert shed_kw.sum(1) == near([80] * 8)
@@ -62,7 +62,7 @@ def test_a_target_out_of_reach_gets_everyone_and_a_shortfall():
     rig = FlatLoad()
     rig.trigger(kw=1000)
     rig.run(60)
-    assert {command.strategy for command in rig.curtailed().values()} == {"deep"}
+    assert {command.call.strategy for command in rig.curtailed().values()} == {"deep"}
     assert len(rig.curtailed()) == 6
     assert rig.status().shortfall_kw == near(1000 - 210, 0.02)
     assert "cannot shed more" in rig.status().reason
@@ -77,7 +77,7 @@ def test_a_scheduled_event_warns_of_its_shortfall():
 def test_a_new_installation_dispatches_on_claims_and_claims_no_delivery():
     rig = FlatLoad(days=0)
     rig.trigger()
-    assert sum(command.expected_kw for command in rig.curtailed().values()) == near(90, 0.25)
+    assert sum(command.call.expected_kw for command in rig.curtailed().values()) == near(90, 0.25)
     rig.advance(rig.time(120))
     assert rig.status().delivered_kwh == 0
     assert "Missing readings" in rig.status().reason
@@ -88,7 +88,7 @@ def test_revisions():
     rig.trigger()
     rig.run(60)
     rig.trigger(kw=140, end=180, revision=2)
-    assert {command.until for command in rig.curtailed().values()} == {rig.time(180)}
+    assert {command.call.until for command in rig.curtailed().values()} == {rig.time(180)}
     sent = len(rig.sent)
     rig.trigger(kw=140, end=180, revision=2)
     rig.trigger(kw=10, revision=1)
@@ -140,7 +140,7 @@ def test_an_opt_out_or_exclusion_is_honoured_at_once_and_replaced(order):
     rig.handle(order(rig.number(gone := max(first))))
     assert set(rig.curtailed()) - first
     rig.run(105)
-    assert [c.strategy for _, c in rig.sent if c.customer == rig.number(gone)][1:] == [None]
+    assert [c.call for _, c in rig.sent if c.customer == rig.number(gone)][1:] == [None]
 
 
 def test_pause_release_and_resume():
@@ -199,7 +199,7 @@ def test_customers_go_straight_on_to_an_event_that_follows():
     rig = FlatLoad()
     rig.trigger("first", end=60, kw=200)
     rig.trigger("second", start=60, end=120, kw=200)
-    assert min(command.until for command in rig.curtailed().values()) > rig.time(60)
+    assert min(command.call.until for command in rig.curtailed().values()) > rig.time(60)
     shed_kw = rig.run(120).sum(1)
     assert shed_kw[4] > 180
     assert rig.status("first").delivered_kwh == pytest.approx(shed_kw[:4].sum() / 4, rel=1e-4)
@@ -218,7 +218,7 @@ def test_a_staggered_release_spreads_over_its_window():
     rig = FlatLoad(MANY, stagger_s=1800)
     rig.trigger(kw=250, end=60)
     rig.run(45)
-    late_s = np.array([command.until for command in rig.curtailed().values()]) - rig.time(60)
+    late_s = np.array([command.call.until for command in rig.curtailed().values()]) - rig.time(60)
     assert np.histogram(late_s, 3, (0, 1800))[0].min() >= 4
     assert 0 <= late_s.min() < late_s.max() <= 1800
     rig.run(90)
@@ -278,4 +278,4 @@ def test_a_fleet_whose_noise_dwarfs_its_response_is_still_called():
     edges = np.arange(rig.time(-7 * 1440), rig.time(0) + 1, 900)
     rig.feed(edges, np.random.default_rng(1).normal(5000, 500, (len(edges) - 1, 20)))
     rig.trigger()
-    assert sum(command.expected_kw for command in rig.curtailed().values()) > 40
+    assert sum(command.call.expected_kw for command in rig.curtailed().values()) > 40

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from curtaild.calendar import DAY, HOUR
+from curtaild.calendar import DAY, HOUR, Hours
 from curtaild.dispatch.capacity import capacity
 from curtaild.dispatch.observation import Observation
 from curtaild.programme.fleet import Customer, Rules
@@ -171,7 +171,7 @@ def test_baseline_error_and_bias():
     rig.skip_to(DAY_MINUTES + 60)
     rig.load_kw[0] = 160
     rig.skip_to(2 * DAY_MINUTES)
-    found = baseline_accuracy(rig.portfolio, np.array([0, 1]), (13 * HOUR, 17 * HOUR), 1)
+    found = baseline_accuracy(rig.portfolio, np.array([0, 1]), Hours(13 * HOUR, 17 * HOUR), 1)
     assert found.rrmse == pytest.approx([0.25, 0])
     assert found.bias == pytest.approx([0.25, 0])
 

@@ -8,8 +8,10 @@ import pytest
 
 from curtaild.calendar import DAY, HOUR, Calendar
 from curtaild.dispatch.portfolio import Policy
-from curtaild.programme.events import SPELL, Event
+from curtaild.programme.events import Event, Progress
 from curtaild.programme.fleet import Customer, Fleet
+from curtaild.programme.spells import SPELL
+from curtaild.programme.terms import Terms
 from curtaild.settlement import delivery
 from curtaild.settlement.baseline import BaselineRule
 from curtaild.simulation.rig import mean_readings, memory_dispatcher
@@ -20,7 +22,7 @@ TEN_DAYS = [14, 13, 10, 9, 8, 7, 6, 3, 2, 1]  # the working days before Wednesda
 
 def called(start, end, told=None):
     spells = np.array([(0, 0, told or start, start, end, 0, False)], SPELL)
-    return Event(str(start), "completed", start, end, start, spells=spells)
+    return Event(str(start), Terms(start, start, end), Progress("completed", spells))
 
 
 def baseline(load=lambda when: when.day, start=T0, days=40, holidays=(), others=(), told=None, zone="UTC", **rule):

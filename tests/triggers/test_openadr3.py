@@ -250,7 +250,7 @@ def test_when_reports_fall_due(asked, expected):
     own = v3.Event.model_validate(event(values=[[1]] * 6, reportDescriptors=[{"payloadType": "BASELINE"} | asked]))
     when = v3.schedule(own, OpenAdr3(topic="t"), T0, "")
     found = filter(None, (reports.nth_report(own, when, own.report_descriptors[0], number) for number in range(9)))
-    assert [((due - T0) / 60, [span.interval.id - 10 for span in spans]) for due, spans in found] == expected
+    assert [((due - T0) / 60, [span.interval.id - 10 for span in spans]) for due, spans, _ in found] == expected
 
 
 def as_ven(site, vtn, poll_seconds=0.1, more=""):

@@ -13,7 +13,7 @@ import typer
 from curtaild.parsing.errors import printable
 
 if TYPE_CHECKING:
-    from curtaild.files.tables import Progress
+    from curtaild.files.tables import ReportProgress
 
 ConfigPath = Annotated[
     Path, typer.Option("--config", "-c", envvar="CURTAILD_CONFIG", metavar="FILE", help="The configuration.")
@@ -96,7 +96,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], text_co
 
 
 @contextmanager
-def progress(title: str) -> Iterator["Progress"]:
+def progress(title: str) -> Iterator["ReportProgress"]:
     """A bar on a terminal. Elsewhere, a line now and then once the work has taken a while."""
     if sys.stderr.isatty():
         from rich.console import Console

@@ -5,14 +5,15 @@ from typing import Annotated
 
 import typer
 
+from curtaild.calendar import Hours
 from curtaild.cli import common
 from curtaild.cli.common import DEFAULT_CONFIG, AsJson, ConfigPath, print_json, print_pairs, print_table
 from curtaild.parsing.errors import BadInput
 
-Hours = Annotated[str, typer.Option(metavar="FROM-TO", help="The events' hours, by the local clock.")]
+EventHours = Annotated[str, typer.Option(metavar="FROM-TO", help="The events' hours, by the local clock.")]
 
 
-def _hours_s(text: str) -> tuple[int, int]:
+def _hours_s(text: str) -> Hours:
     from curtaild.files.rule_settings import hours_of
 
     try:
@@ -31,8 +32,8 @@ def capacity(
 ) -> None:
     """How many kW the fleet can offer for a coming window: expected, and at 90% confidence."""
     from curtaild.config.file import load_config
-    from curtaild.dispatch.status import counted, kw
     from curtaild.parsing import typed
+    from curtaild.programme.words import counted, kw
     from curtaild.service import state
     from curtaild.web.views import common as views
 
@@ -56,7 +57,7 @@ def capacity(
 
 def baselines(
     config: ConfigPath = DEFAULT_CONFIG,
-    hours: Hours = "13:00-17:00",
+    hours: EventHours = "13:00-17:00",
     days: Annotated[int, typer.Option(min=1, max=60, help="How many of the last working days to try.")] = 10,
     as_json: AsJson = False,
 ) -> None:
@@ -96,7 +97,7 @@ def backtest(
     target_kw: Annotated[
         str | None, typer.Option(metavar="KW", help="Default: 35% of what the customers claim.")
     ] = None,
-    hours: Hours = "13:00-17:00",
+    hours: EventHours = "13:00-17:00",
     events: Annotated[int, typer.Option(min=1, help="At most this many, spread over the history.")] = 12,
     delivery: Annotated[
         float, typer.Option(min=0, max=5, help="Simulated customers shed this share of their claims.")
@@ -115,11 +116,11 @@ def backtest(
     from curtaild.cli.data import file_zone
     from curtaild.config.file import load_config
     from curtaild.config.model import Config
-    from curtaild.dispatch.status import counted, kw
     from curtaild.files.meters.metered import ImportOptions
     from curtaild.files.meters.reader import read_meter_file
     from curtaild.parsing import typed
     from curtaild.parsing.dialect import Dialect
+    from curtaild.programme.words import counted, kw
     from curtaild.service import transfer
     from curtaild.simulation import backtest as seasons
     from curtaild.simulation.customers import Behaviour

@@ -42,7 +42,7 @@ def run(config: ConfigPath = DEFAULT_CONFIG) -> None:
 def check(config: ConfigPath = DEFAULT_CONFIG) -> None:
     """Validate the configuration and the customers file, naming every fault with its place."""
     from curtaild.config.checks import check_setup
-    from curtaild.dispatch.status import counted
+    from curtaild.programme.words import counted
 
     enrolment, warnings = check_setup(config)
     warn(warnings)

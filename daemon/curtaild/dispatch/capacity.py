@@ -12,7 +12,6 @@ from curtaild.dispatch.portfolio import Portfolio
 from curtaild.estimation.capacity import Total
 from curtaild.metering.history import BLOCK
 from curtaild.programme.events import Event
-from curtaild.programme.messages import Trigger
 
 _STEPS = 8
 _AT_ONCE = 5 * BLOCK  # customers
@@ -40,9 +39,9 @@ def capacity_in_steps(
     portfolio: Portfolio, start: int, end: int, group: str | None = None, event: Event | None = None
 ) -> Iterator[Capacity]:
     """The total so far, after each part of the fleet."""
-    event = event or Event("", "scheduled", start, end, start, Trigger("", start, end, group=group))
+    event = event or Event.supposed(start, end, group)
     access = rules.access(portfolio, event, foresee=True)
-    available = np.flatnonzero((access.bar == OFF) | (access.option != OFF))
+    available = np.flatnonzero((access.eligible) | (access.option != OFF))
     edges = np.unique(np.linspace(max(start, portfolio.now), end, _STEPS + 1).astype(int))
     yield Capacity(start, end, 0, 0, 0)
     if len(edges) < 2:  # the window is over

@@ -1,12 +1,15 @@
 """Triggers, cancellations, replies and operators' orders: what each changes at once."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from curtaild.arrays import Ints
 from curtaild.dispatch.orders import Orders
-from curtaild.dispatch.status import counted, kw
 from curtaild.programme.events import Event
 from curtaild.programme.messages import Cancel, Exclude, Input, Refused, Reply, SetMode, Trigger
+from curtaild.programme.terms import Terms, terms_of
+from curtaild.programme.words import counted, kw
 
 MOST_OPEN_EVENTS = 1000
 _MOST_OVERLAPPING = 100  # each running event is reviewed every minute
@@ -35,83 +38,95 @@ class Inputs:
 
     def _trigger(self, trigger: Trigger) -> None:
         now, known = self.portfolio.now, self.book.events.get(trigger.id)
-        if known and known.trigger and known.state != "cancelled" and trigger.revision == known.trigger.revision:
-            if trigger != known.trigger:
-                raise Refused(f"event {trigger.id!r} revision {trigger.revision} came before with other content")
+        if not self._is_news(trigger, known):
             return
-        if known and not (known.is_open and known.trigger and trigger.revision > known.trigger.revision):
-            if known.trigger and trigger.revision > known.trigger.revision and trigger.end > now:
-                self.orders.note(
-                    None, "ignored", f"Event {trigger.id!r} is {known.state}, so a revision needs a new id."
-                )
-            return
-        if not known and trigger.end <= now:
-            self.orders.note(None, "ignored", f"Event {trigger.id!r} was already over when it arrived.")
-            return
-        if trigger.start is None and not now:
+        if trigger.start is None and not self.portfolio.has_time:
             raise Refused("the event has no start, and the external clock has not ticked yet")
-        if not known and len(self.book.open()) >= MOST_OPEN_EVENTS:
-            raise Refused(f"{MOST_OPEN_EVENTS:,} events are already scheduled or active, which is the limit")
-        start = max(trigger.start or now, now)
-        if (
-            not known
-            and sum(other.begins < trigger.end and other.end > start for other in self.book.open()) >= _MOST_OVERLAPPING
-        ):
-            raise Refused(f"the event overlaps {_MOST_OVERLAPPING} others, which is the limit")
-        event = known or Event(trigger.id, "scheduled", 0, 0)
-        began = event.begins
-        event.adopt(trigger, now, self.portfolio.calendar)
-        self.book.events[event.id] = event
-        if event.begins > max(now, began):
-            event.state = "scheduled"
+        if not known:
+            self._check_room(trigger)
+        terms = terms_of(trigger, known.terms if known else None, now, self.portfolio.calendar)
+        event = self.book.events.setdefault(trigger.id, Event(trigger.id, terms))
+        put_off = terms.begins > max(now, event.begins)
+        event.terms, event.progress.replanned_at = terms, None
+        event.review_soon()
+        if put_off:
+            event.move("put off")
             self.orders.release(event, None, "The event was put off.")
         elif event.end <= now:
             self.orders.release(event, None, "The event was cut short.")
-        local = self.portfolio.calendar.local
-        goals = [
-            goal for goal in event.goals_kw[-len(trigger.target_kw or trigger.limit_kw or "1") :] if goal is not None
-        ]
-        goal = (
-            ("a limit of " if event.is_cap else "")
-            + ("up to " if len(set(goals)) > 1 else "")
-            + kw(max(goals, default=0))
-        )
+
         verb = f"Revised (revision {trigger.revision}) to" if known else "Scheduled"
-        event.reason = f"{verb} {goal} from {local(event.begins):%Y-%m-%d %H:%M} to {local(event.end):%H:%M}."
-        event.needed_kw = (
-            0.0 if event.is_cap else float(event.goal_kw(np.array([max(now, event.begins)]) + np.arange(2))[0])
-        )
-        self.orders.note(event, "revised" if known else "scheduled", event.reason)
+        event.cached.reason = f"{verb} {self._in_words(terms, trigger)}."
+        first = max(now, event.begins)
+        event.cached.needed_kw = 0.0 if event.is_cap else float(terms.goal_kw(np.array([first, first + 1]))[0])
+        self.orders.note(event, "revised" if known else "scheduled", event.cached.reason)
         self.review_all_soon()
+
+    def _is_news(self, trigger: Trigger, known: Event | None) -> bool:
+        now = self.portfolio.now
+        if known is None:
+            if trigger.end <= now:
+                self.orders.note(None, "ignored", f"Event {trigger.id!r} was already over when it arrived.")
+            return trigger.end > now
+        if known.trigger is None or trigger.revision < known.trigger.revision:
+            return False
+        if trigger.revision == known.trigger.revision:
+            if trigger != known.trigger and known.state != "cancelled":
+                raise Refused(f"event {trigger.id!r} revision {trigger.revision} came before with other content")
+            return False
+        if not known.is_open and trigger.end > now:
+            self.orders.note(None, "ignored", f"Event {trigger.id!r} is {known.state}, so a revision needs a new id.")
+        return known.is_open
+
+    def _check_room(self, trigger: Trigger) -> None:
+        now, others = self.portfolio.now, self.book.open()
+        if len(others) >= MOST_OPEN_EVENTS:
+            raise Refused(f"{MOST_OPEN_EVENTS:,} events are already scheduled or active, which is the limit")
+        start = now if trigger.start is None else max(trigger.start, now)
+        if sum(other.begins < trigger.end and other.end > start for other in others) >= _MOST_OVERLAPPING:
+            raise Refused(f"the event overlaps {_MOST_OVERLAPPING} others, which is the limit")
+
+    def _in_words(self, terms: Terms, trigger: Trigger) -> str:
+        local, listed = self.portfolio.calendar.local, trigger.target_kw or trigger.limit_kw
+        stated = terms.goals[-len(listed) :] if listed else terms.goals[-1:]
+        goals_kw = {goal.kw for goal in stated if goal.kw is not None}
+        amount = kw(max(goals_kw, default=0))
+        if len(goals_kw) > 1:
+            amount = f"up to {amount}"
+        if terms.is_cap:
+            amount = f"a limit of {amount}"
+        return f"{amount} from {local(terms.begins):%Y-%m-%d %H:%M} to {local(terms.end):%H:%M}"
 
     def _cancel(self, cancel: Cancel) -> None:
         now = self.portfolio.now
-        event = self.book.events.setdefault(cancel.id, Event(cancel.id, "scheduled", now, now))
+        event = self.book.events.setdefault(cancel.id, Event(cancel.id, Terms(now, now, now)))
         if not event.is_open or (
             event.trigger and cancel.revision is not None and cancel.revision < event.trigger.revision
         ):
             return
-        event.state, event.end = "cancelled", max(event.start, min(max(now, event.reached), event.end))
+        event.move("cancelled")
+        event.terms = replace(event.terms, end=max(event.start, min(event.latest(now), event.end)))
         released = self.orders.release(event, None, "The event was cancelled.")
-        event.reason = f"Cancelled, and released {counted(released)}."
-        self.orders.note(event, "cancelled", event.reason, released=released)
+        event.cached.reason = f"Cancelled, and released {counted(released)}."
+        self.orders.note(event, "cancelled", event.cached.reason, released=released)
         self.review_all_soon()
 
     def _reply(self, reply: Reply) -> None:
         event = self.book.events.get(reply.event)
         if event is None:
             raise Refused(f"there is no event {reply.event!r}")
-        if reply.opt_out and reply.customer not in event.opted_out:
+        if reply.opt_out and reply.customer not in event.progress.opted_out:
             released = self.orders.release(event, np.array([reply.customer]), "The customer opted out.")
             if released or event.is_open:
-                event.opted_out.add(reply.customer)
+                event.progress.opted_out.add(reply.customer)
                 name = self.portfolio.fleet.ids.names[reply.customer]
                 self.orders.note(
                     event,
                     "opted_out",
                     f"Customer {name} opted out and " + ("was released." if released else "will not be called."),
                 )
-                event.reviewed = 0 if released else event.reviewed
+                if released:
+                    event.review_soon()
 
     def _exclude(self, order: Exclude) -> None:
         excluded, name = self.portfolio.controls.excluded, self.portfolio.fleet.ids.names[order.customer]
@@ -144,5 +159,5 @@ class Inputs:
     def review_all_soon(self) -> None:
         for event in self.book.open():
             if event.state == "active" or len(event.spells):
-                event.reviewed = 0
-                self.orders.changes.events[event.id] = None
+                event.review_soon()
+                self.orders.changes.save(event)

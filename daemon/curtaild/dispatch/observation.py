@@ -15,7 +15,8 @@ from curtaild.estimation.response import reference_of
 from curtaild.estimation.usual_load import UsualLoad, usual_load_in_steps
 from curtaild.metering.series import first_known, known_mean
 from curtaild.programme.events import Event
-from curtaild.settlement.delivery import load_before, locate
+from curtaild.programme.spells import locate
+from curtaild.settlement.delivery import load_before
 
 LEARNING_WAIT_S = HOUR  # after an event: for the rebound, and for late readings
 _BEFORE_CALLS_S = 3 * HOUR
@@ -102,7 +103,7 @@ class Observation:
 def learn_from(portfolio: Portfolio, event: Event) -> Ints:
     """Gives the customers whose meters had something to say."""
     experience, moment = portfolio.experience, event.end + LEARNING_WAIT_S
-    customers: Ints = np.unique(event.served["customer"])
+    customers: Ints = event.customers_called
     customers = customers[portfolio.fleet.enrolled[customers]]
     if not len(customers):
         return customers

@@ -3,9 +3,11 @@
 import numpy as np
 
 from curtaild.arrays import Floats, Ints
+from curtaild.dispatch.changes import Changes
 from curtaild.dispatch.portfolio import Portfolio
-from curtaild.programme.events import SPELL, Event
-from curtaild.programme.messages import Changes, Command, Decision
+from curtaild.programme.events import Event
+from curtaild.programme.messages import Call, Command, Decision
+from curtaild.programme.spells import SPELL
 
 
 class Orders:
@@ -16,8 +18,7 @@ class Orders:
         rounded = {name: round(value, 3) for name, value in figures.items()}
         self.changes.decisions.append(Decision(self.portfolio.now, event.id if event else None, kind, reason, rounded))
         if event:
-            event.stale = True
-            self.changes.events[event.id] = None
+            self.changes.outdate(event)
 
     def _next_seq(self, customers: Ints) -> list[int]:
         self.seq[customers] = np.maximum(self.seq[customers], self.portfolio.controls.seq_floor) + 1
@@ -25,22 +26,17 @@ class Orders:
         return numbers
 
     def _rows(self, event: Event, customers: Ints | None) -> Ints:
-        chosen = (
-            event.spells["open"]
-            if customers is None
-            else event.spells["open"] & np.isin(event.spells["customer"], customers)
-        )
-        return np.flatnonzero(chosen)
+        """The open spells of `customers`, or of everyone."""
+        if customers is None:
+            return np.flatnonzero(event.spells["open"])
+        return np.flatnonzero(event.spells["open"] & np.isin(event.spells["customer"], customers))
 
     def _close(self, event: Event, rows: Ints) -> None:
         if len(rows):
             spells = event.spells
-            spells["end"][rows] = np.clip(
-                max(self.portfolio.now, event.reached), spells["start"][rows], spells["end"][rows]
-            )
+            spells["end"][rows] = np.clip(event.latest(self.portfolio.now), spells["start"][rows], spells["end"][rows])
             spells["open"][rows] = False
-            self.changes.events[event.id] = self.changes.spells[event.id] = None
-            event.stale = True
+            self.changes.save_spells(event)
 
     def release(self, event: Event, customers: Ints | None, reason: str) -> int:
         """Release those of `customers` (None: all) that serve `event`, and say how many did."""
@@ -64,11 +60,12 @@ class Orders:
             rows = self._rows(other, customers)
             self._close(other, rows)
             if len(rows) and other is not event:
-                other.reviewed = 0
+                other.review_soon()
         new = np.zeros(len(customers), SPELL)
         new["customer"], new["strategy"] = customers, self.portfolio.fleet.options[customers, options]
-        new["told"], new["start"], new["end"], new["expected_kw"], new["open"] = (now, start, until, expected_kw, True)
-        event.spells = np.concatenate([event.spells, new])
+        new["told"], new["start"], new["end"] = now, start, until
+        new["expected_kw"], new["open"] = expected_kw, True
+        event.progress.spells = np.concatenate([event.spells, new])
         self.tell_again(event, np.arange(len(event.spells) - len(new), len(event.spells)), reason)
 
     def tell_again(self, event: Event, rows: Ints, reason: str) -> None:
@@ -76,9 +73,8 @@ class Orders:
         if not len(rows):
             return
         spells, names = event.spells[rows], self.portfolio.fleet.strategies.names
-        for (customer, strategy, _, start, end, kw, _), seq in zip(
-            spells.tolist(), self._next_seq(spells["customer"]), strict=True
-        ):
-            self.changes.commands[customer] = Command(customer, seq, event.id, reason, names[strategy], start, end, kw)
-        self.changes.events[event.id] = self.changes.spells[event.id] = None
-        event.stale = True
+        fields = spells[["customer", "strategy", "start", "end", "expected_kw"]].tolist()
+        for (customer, strategy, start, until, kw), seq in zip(fields, self._next_seq(spells["customer"]), strict=True):
+            call = Call(names[strategy], start, until, kw)
+            self.changes.commands[customer] = Command(customer, seq, event.id, reason, call)
+        self.changes.save_spells(event)

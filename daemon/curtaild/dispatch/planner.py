@@ -11,6 +11,7 @@ from curtaild.dispatch import rules, tradeoff
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.dispatch.situation import Situation, shortlist
 from curtaild.programme.events import Event
+from curtaild.programme.ineligibility import Ineligibility
 from curtaild.settlement import delivery
 
 _SETTLING_DEADBAND = 0.04  # for an interval after each change, so that fast meters cause no stream of small ones
@@ -28,10 +29,11 @@ class Review:
     before: Ints  # options, or OFF
     after: Ints
     promised_kw: Floats  # under `after`
-    bar: Ints
+    ineligibility: Ints
     target_kw: float
     expected_kw: float  # under `after`
-    heading_kw: tuple[float, float] = (0, 0)  # delivery under `before` and its target, where they were furthest apart
+    heading_kw: float  # delivery under `before`, in whichever of the next two steps it was further off,
+    heading_target_kw: float  # and the target then
     shortfall_kw: float = 0
     shortfall_reason: str = ""
     failing: tuple[int, ...] = ()  # customers under a command that seem not to answer, the largest loss first
@@ -41,11 +43,9 @@ def review(portfolio: Portfolio, event: Event, access: rules.Access, *, preview:
     """Before the start, only those whose notice is due are changed. A `preview` has the whole plan."""
     candidates = shortlist(portfolio, event, access)
     found = _review(Situation(portfolio, event, access, candidates), preview)
-    return (
-        _review(Situation(portfolio, event, access), preview)
-        if candidates is not None and found.shortfall_kw
-        else found
-    )
+    if candidates is not None and found.shortfall_kw:
+        return _review(Situation(portfolio, event, access), preview)
+    return found
 
 
 def _review(view: Situation, preview: bool) -> Review:
@@ -53,7 +53,8 @@ def _review(view: Situation, preview: bool) -> Review:
     before, target_kw = view.option, float(view.target_kw[0])
     if not len(before):
         reason = f"no customer is in group {event.group!r}" if event.group else "no customer is enrolled"
-        return Review(before, before, before, np.empty(0), before, target_kw, 0, (0, target_kw), target_kw, reason)
+        nobody = np.empty(0, int)
+        return Review(nobody, nobody, nobody, np.empty(0), nobody, target_kw, 0, 0, target_kw, target_kw, reason)
 
     before_kw = view.expected_kw(before)
     paused = portfolio.controls.mode != "running" and not preview
@@ -66,17 +67,23 @@ def _review(view: Situation, preview: bool) -> Review:
     after_kw, rows, promised_kw = view.expected_kw(after), np.arange(len(before)), view.forecast.promised_kw
     worst = int(np.abs(before_kw - view.target_kw)[:2].argmax())
     lost_kw = np.where((before != OFF) & (view.estimate.strength.answering < _FAILING), promised_kw[rows, before], 0)
+    failing = view.customers[np.argsort(-lost_kw, kind="stable")[: np.count_nonzero(lost_kw > 0)]]
+    shortfall_kw, shortfall_reason = 0.0, ""
+    if preview or now >= event.begins:
+        shortfall_kw, shortfall_reason = _shortfall(view, after, after_kw, paused)
     return Review(
-        view.customers,
-        before,
-        after,
-        promised_kw[rows, after],
-        view.bar_with_turns(),
-        target_kw,
-        float(after_kw[0]),
-        (float(before_kw[worst]), float(view.target_kw[worst])),
-        *(_shortfall(view, after, after_kw, paused) if preview or now >= event.begins else (0.0, "")),
-        tuple(view.customers[np.argsort(-lost_kw, kind="stable")[: int((lost_kw > 0).sum())]].tolist()),
+        customers=view.customers,
+        before=before,
+        after=after,
+        promised_kw=promised_kw[rows, after],
+        ineligibility=view.ineligibility_with_turns(),
+        target_kw=target_kw,
+        expected_kw=float(after_kw[0]),
+        heading_kw=float(before_kw[worst]),
+        heading_target_kw=float(view.target_kw[worst]),
+        shortfall_kw=shortfall_kw,
+        shortfall_reason=shortfall_reason,
+        failing=tuple(failing.tolist()),
     )
 
 
@@ -87,7 +94,9 @@ def _next_plan(view: Situation, before_kw: Floats) -> Ints:
     aim_kw = view.target_kw + np.clip(_owed_kw(view), -band_kw, band_kw)
     leaving = (before != OFF) & ~view.locked & (view.outside | (aim_kw[0] <= 0))
     running, weights = np.where(leaving, OFF, before), tradeoff.step_weights(view.edges, interval_s)[:2]
-    deadband = max(policy.deadband, _SETTLING_DEADBAND * (event.replanned > now - interval_s))
+    replanned_at, deadband = event.progress.replanned_at, policy.deadband
+    if replanned_at is not None and replanned_at > now - interval_s:
+        deadband = max(deadband, _SETTLING_DEADBAND)
     off_course = np.abs(before_kw - aim_kw)[:2] @ weights > deadband * aim_kw[:2] @ weights
     may_select = policy.reselect or not len(event.spells) or now <= event.begins
     if aim_kw[0] > 0 and may_select and (off_course or leaving.any()):
@@ -113,7 +122,7 @@ def _owed_kw(view: Situation) -> float:
 def _shortfall(view: Situation, after: Ints, after_kw: Floats, paused: bool) -> tuple[float, str]:
     steady = min(1, len(after_kw) - 1)  # the first step is still ramping
     missing_kw, shed_kw = float(min((view.target_kw - after_kw)[[0, steady]])), view.forecast.shed_kw[:, steady]
-    spare_kw = np.nan_to_num(np.fmax.reduce(shed_kw, 0) - shed_kw[after, np.arange(len(after))]) * (view.bar == OFF)
+    spare_kw = np.nan_to_num(np.fmax.reduce(shed_kw, 0) - shed_kw[after, np.arange(len(after))]) * view.eligible
     least = _SHORTFALL_WITH_SPARE if spare_kw.sum() >= missing_kw else _SHORTFALL
     if not view.target_kw[0] or missing_kw <= least * view.target_kw[0]:
         return 0.0, ""
@@ -127,6 +136,6 @@ def _shortfall(view: Situation, after: Ints, after_kw: Floats, paused: bool) -> 
         cause = "customers that could shed more are within their minimum on time"
     else:
         cause = "the available customers cannot shed more"
-    barred = Counter(view.bar[(after == OFF) & (view.bar != OFF) & ~view.outside].tolist())
-    others = ", ".join(f"{count:,} {rules.BARS[bar].value}" for bar, count in barred.most_common(3))
+    barred = Counter(view.ineligibility[(after == OFF) & ~view.eligible & ~view.outside].tolist())
+    others = ", ".join(f"{count:,} {Ineligibility(why).words}" for why, count in barred.most_common(3))
     return missing_kw, f"{cause} ({others})" if others else cause

@@ -9,12 +9,14 @@ from curtaild.arrays import Bools
 from curtaild.calendar import DAY
 from curtaild.estimation.experience import Experience
 from curtaild.metering.history import LoadHistory
-from curtaild.programme.events import Book
+from curtaild.programme.book import Book
 from curtaild.programme.fleet import Fleet
 from curtaild.programme.messages import Mode
 from curtaild.selection.paper import Method
 from curtaild.settlement.baseline import BaselineRule
 from curtaild.settlement.profiles import Profiles
+
+_BEFORE_EVERYTHING = 0  # 1970
 
 
 @dataclass(frozen=True)
@@ -38,8 +40,8 @@ class Policy:
 class Controls:
     """The clock, and what operators have set."""
 
-    now: int = 0  # 0 until the first tick
-    advanced: int = 0  # all that was due up to here has been done
+    now: int | None = None  # None until an external clock first ticks
+    advanced: int | None = None  # all that was due up to here has been done
     mode: Mode = "running"
     excluded: set[int] = field(default_factory=set)
     seq_floor: int = 0  # every new seq is above this
@@ -53,11 +55,20 @@ class Portfolio:
         self.experience, self.controls, self.calendar = experience, controls, history.calendar
         self._called_on = lru_cache(maxsize=64)(self._find_called)
         self.profiles = Profiles(history, policy.baseline, self._called_on, np.fmax.reduce(fleet.claims_kw.T, 0))
-        self.set_time(controls.now)
+        self.profiles.today = self.calendar.day(self.now)
+
+    @property
+    def has_time(self) -> bool:
+        return self.controls.now is not None
 
     @property
     def now(self) -> int:
-        return self.controls.now
+        """Until it has a time, every event and reading lies in the future."""
+        return _BEFORE_EVERYTHING if self.controls.now is None else self.controls.now
+
+    @property
+    def settles_whole_fleet(self) -> bool:
+        return self.policy.settle_portfolio
 
     def set_time(self, now: int) -> None:
         self.controls.now = now

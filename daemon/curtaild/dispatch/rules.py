@@ -1,45 +1,22 @@
 """Who may be called for an event now, from when and until when. Every command passes through here."""
 
 from dataclasses import dataclass
-from datetime import date
-from enum import Enum
 
 import numpy as np
 
 from curtaild.arrays import OFF, Bools, Floats, Ints
 from curtaild.calendar import DAY, MINUTE
 from curtaild.dispatch.portfolio import Portfolio
+from curtaild.dispatch.usage import at_limit, left_this_year_s
 from curtaild.estimation.forecast import Offer
 from curtaild.programme.events import Event
+from curtaild.programme.fleet import EVERY_DAY
+from curtaild.programme.ineligibility import ELIGIBLE, Ineligibility
 
 # With another event straight after, `until` runs over by this, so that a customer who goes on serving
 # does not restore its load for the moment that the next command takes to arrive.
 HANDOVER_S = 60
 _GOLDEN = 0.6180339887498949
-
-
-class Bar(Enum):
-    """Why a customer cannot be called. Events store these by position, so new ones go last."""
-
-    NOT_ENROLLED = "not in the customers file"
-    OTHER_GROUP = "not in the event's group"
-    EXCLUDED = "excluded by an operator"
-    OPTED_OUT = "opted out"
-    BUSY = "serving another event"
-    DAY_LIMIT = "at the limit of events a day"
-    MONTH_LIMIT = "at the limit of events a month"
-    YEAR_LIMIT = "at the limit of hours a year"
-    LONGEST_CALL = "at the limit on one call's length"
-    UNAVAILABLE = "outside the available hours"
-    NOTICE = "owed more notice than is left"
-    REST = "resting between events"
-    MIN_OFF = "within the minimum off time"
-    # These two give way when the target needs them, so the planner applies them.
-    NON_RESPONDER = "rested after not responding"
-    LATER_TIER = "in a later tier"
-
-
-BARS = list(Bar)
 
 
 @dataclass(frozen=True)
@@ -49,12 +26,16 @@ class Access:
     option: Ints  # what it does for this event, or OFF
     start: Ints  # when a command sent now could take effect
     until: Ints
-    bar: Ints  # index into BARS, or OFF if it may be given a strategy
+    ineligibility: Ints  # ELIGIBLE if it may be given a strategy
     locked: Bools  # serving this event, and within its minimum on time
     borrowed: Bools  # serving an event that this one outranks
 
-    def barred_by(self, *bars: Bar) -> Bools:
-        return np.isin(self.bar, [BARS.index(bar) for bar in bars])
+    @property
+    def eligible(self) -> Bools:
+        return np.asarray(self.ineligibility == ELIGIBLE)
+
+    def barred_by(self, *causes: Ineligibility) -> Bools:
+        return np.isin(self.ineligibility, causes)
 
     def offer(self, customers: Ints) -> Offer:
         return Offer(self.start[customers], self.until[customers], self.option[customers])
@@ -75,31 +56,31 @@ def access(portfolio: Portfolio, event: Event, *, foresee: bool = False) -> Acce
 
     past = _Past(portfolio, event, start, foresee)
     limits = {
-        Bar.YEAR_LIMIT: start + _left_this_year_s(portfolio, start),
-        Bar.LONGEST_CALL: start + rule("max_call_s") - past.call_s,
-        Bar.UNAVAILABLE: _available_until(portfolio, start, event.end),
+        Ineligibility.YEAR_LIMIT: start + left_this_year_s(portfolio, start),
+        Ineligibility.LONGEST_CALL: start + rule("max_call_s") - past.call_s,
+        Ineligibility.UNAVAILABLE: _available_until(portfolio, start, event.end),
     }
     until = np.minimum.reduce([_release_time(portfolio, event), *limits.values()]).astype(np.int64)
     shortest = np.minimum(start + np.maximum(min_on_s, 1), event.end)
     member = np.zeros(size, bool)
     member[fleet.members(event.group)] = True
     new = ~serving & ~past.in_event
-    bars = {
-        Bar.NOT_ENROLLED: ~fleet.enrolled | (serving & (option == OFF)),
-        Bar.OTHER_GROUP: ~member,
-        Bar.EXCLUDED: _among(portfolio.controls.excluded, size),
-        Bar.OPTED_OUT: _among(event.opted_out, size),
-        Bar.BUSY: past.busy | (past.borrowed & (start > now)),
-        Bar.DAY_LIMIT: ~serving & _at_limit(portfolio, event, start, "max_events_per_day"),
-        Bar.MONTH_LIMIT: ~serving & _at_limit(portfolio, event, start, "max_events_per_month"),
-        **{bar: limit < shortest for bar, limit in limits.items()},
+    causes = {
+        Ineligibility.NOT_ENROLLED: ~fleet.enrolled | (serving & (option == OFF)),
+        Ineligibility.OTHER_GROUP: ~member,
+        Ineligibility.EXCLUDED: _among(portfolio.controls.excluded, size),
+        Ineligibility.OPTED_OUT: _among(event.progress.opted_out, size),
+        Ineligibility.BUSY: past.busy | (past.borrowed & (start > now)),
+        Ineligibility.DAY_LIMIT: ~serving & at_limit(portfolio, event, start, "day"),
+        Ineligibility.MONTH_LIMIT: ~serving & at_limit(portfolio, event, start, "month"),
+        **{cause: limit < shortest for cause, limit in limits.items()},
         # A deeper strategy needs notice too, and one command cannot say "this now, and that later".
-        Bar.NOTICE: (start >= event.end) | (serving & (notice_s > 0)),
-        Bar.REST: ~serving & (start < past.other_end + rule("rest_s")) & (new | (past.other_end >= past.end)),
-        Bar.MIN_OFF: ~serving & ~past.borrowed & (start < past.end + rule("min_off_s")),
+        Ineligibility.NOTICE: (start >= event.end) | (serving & (notice_s > 0)),
+        Ineligibility.REST: ~serving & (start < past.other_end + rule("rest_s")) & (new | (past.other_end >= past.end)),
+        Ineligibility.MIN_OFF: ~serving & ~past.borrowed & (start < past.end + rule("min_off_s")),
     }
-    bar = np.select(list(bars.values()), [BARS.index(each) for each in bars], OFF)
-    return Access(option, start, until, bar, locked, past.borrowed)
+    ineligibility = np.select(list(causes.values()), [int(cause) for cause in causes], ELIGIBLE)
+    return Access(option, start, until, ineligibility, locked, past.borrowed)
 
 
 def _among(customers: set[int], size: int) -> Bools:
@@ -146,9 +127,11 @@ class _Past:
         in_event = np.bincount(own["customer"], (np.minimum(own["end"], now) - own["start"]).clip(0), len(start))
         longest_s = max(rules.max_call_s for rules in portfolio.fleet.terms if rules.max_call_s < np.inf)
         spells, since = portfolio.book.spells(now - longest_s - 1, now), start.copy()
-        while (
-            joins := (spells["start"] < since[spells["customer"]]) & (spells["end"] >= since[spells["customer"]])
-        ).any():
+        while True:  # walk back through spells that follow each other without a break
+            own_since = since[spells["customer"]]
+            joins = (spells["start"] < own_since) & (spells["end"] >= own_since)
+            if not joins.any():
+                break
             since[spells["customer"][joins]] = spells["start"][joins]
         longer: Floats = np.maximum(in_event, start - since)
         return longer
@@ -173,7 +156,7 @@ def _available_until(portfolio: Portfolio, start: Ints, end: int) -> Floats:
     limited = [
         (number, rules)
         for number, rules in enumerate(fleet.terms)
-        if rules.available_days != 127 or (rules.available_to_s - rules.available_from_s) % DAY
+        if rules.available_days != EVERY_DAY or (rules.available_to_s - rules.available_from_s) % DAY
     ]
     if not limited or start.min() >= end:
         return until
@@ -182,55 +165,9 @@ def _available_until(portfolio: Portfolio, start: Ints, end: int) -> Floats:
     for number, rules in limited:
         length_s = (rules.available_to_s - rules.available_from_s) % DAY or DAY
         in_hours = (seconds - rules.available_from_s) % DAY < length_s
-        on_day = (int(rules.available_days) >> (days - 1) % 7) & 1 == 1
+        weekday = (days - 1) % 7
+        on_day = int(rules.available_days) & (1 << weekday) != 0
         closed = np.append(minutes[~(in_hours & on_day)], np.inf)
         members = np.flatnonzero(fleet.terms_of == number)
         until[members] = closed[np.searchsorted(closed, start[members] - MINUTE, side="right")]
     return until
-
-
-def _period(portfolio: Portfolio, moment: int, rule_name: str) -> tuple[int, int]:
-    today = portfolio.calendar.local(moment).date()
-    if rule_name == "max_events_per_day":
-        first, last = today.toordinal(), today.toordinal() + 1
-    elif rule_name == "max_events_per_month":
-        following = date(today.year + today.month // 12, today.month % 12 + 1, 1)
-        first, last = today.replace(day=1).toordinal(), following.toordinal()
-    else:
-        first, last = date(today.year, 1, 1).toordinal(), date(today.year + 1, 1, 1).toordinal()
-    return portfolio.calendar.midnight(first), portfolio.calendar.midnight(last)
-
-
-def events_served(portfolio: Portfolio, moment: int, rule_name: str, but: Event | None = None) -> Ints:
-    """How many events each customer has served in the day or month of `moment`."""
-    first, last = _period(portfolio, moment, rule_name)
-    counts = np.zeros(len(portfolio.fleet), int)
-    for other in portfolio.book.near(first, last):
-        if other is not but:
-            spells = other.served
-            counts[spells["customer"][(spells["start"] < last) & (spells["end"] > first)]] += 1
-    return counts
-
-
-def _at_limit(portfolio: Portfolio, event: Event, start: Ints, rule_name: str) -> Bools:
-    limit, reached = portfolio.fleet.rule(rule_name), np.zeros(len(start), bool)
-    for period in {_period(portfolio, moment, rule_name) for moment in np.unique(start[limit < np.inf]).tolist()}:
-        counts = events_served(portfolio, period[0], rule_name, but=event)
-        reached |= (start >= period[0]) & (start < period[1]) & (counts >= limit)
-    return reached
-
-
-def served_this_year_s(portfolio: Portfolio) -> Floats:
-    now = portfolio.now
-    first = _period(portfolio, now, "year")[0]
-    spells = portfolio.book.spells(first, now)
-    lengths = np.minimum(spells["end"], now) - np.maximum(spells["start"], first)
-    return np.bincount(spells["customer"], lengths, len(portfolio.fleet)).astype(float)
-
-
-def _left_this_year_s(portfolio: Portfolio, start: Ints) -> Floats:
-    limit: Floats = portfolio.fleet.rule("max_per_year_s")
-    if np.isinf(limit).all():
-        return limit
-    next_year = start >= _period(portfolio, portfolio.now, "year")[1]
-    return limit - np.where(next_year, 0, served_this_year_s(portfolio))

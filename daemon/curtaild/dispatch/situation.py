@@ -3,14 +3,14 @@
 import numpy as np
 
 from curtaild.arrays import OFF, Bools, Floats, Ints
-from curtaild.dispatch import rules
 from curtaild.dispatch.observation import Observation
 from curtaild.dispatch.portfolio import Portfolio
-from curtaild.dispatch.rules import Access, Bar
+from curtaild.dispatch.rules import Access
 from curtaild.estimation.forecast import Forecast
 from curtaild.estimation.prior import chance_of_showing, standing_of
 from curtaild.metering.series import regrid
 from curtaild.programme.events import Event
+from curtaild.programme.ineligibility import Ineligibility
 from curtaild.settlement import delivery
 
 _SHORTLIST = 10_000
@@ -22,7 +22,7 @@ def _horizon(portfolio: Portfolio, event: Event) -> Ints:
     calendar, first = portfolio.calendar, max(portfolio.now, event.begins)
     boundary = calendar.start(calendar.slot(first))
     grid = np.unique(np.clip(boundary + calendar.interval_s * np.arange(_HORIZON[-1] + 1), first, event.end))
-    goal_kw = event.goal_kw(grid)
+    goal_kw = event.terms.goal_kw(grid)
     held = grid[:-1] < first + portfolio.fleet.rule("min_on_s").mean()
     steps = np.flatnonzero(~np.isclose(goal_kw, goal_kw[0], rtol=0.1) & ~held)
     end = grid[steps[0] if len(steps) else -1]
@@ -32,7 +32,7 @@ def _horizon(portfolio: Portfolio, event: Event) -> Ints:
 def shortlist(portfolio: Portfolio, event: Event, access: Access) -> Ints | None:
     """In a large fleet: those serving, and enough of the largest others to choose well from. None for everyone."""
     fleet, serving = portfolio.fleet, np.flatnonzero(access.option != OFF)
-    idle = np.flatnonzero((access.bar == OFF) & (access.option == OFF))
+    idle = np.flatnonzero((access.eligible) & (access.option == OFF))
     if len(idle) <= _SHORTLIST or event.is_cap or portfolio.policy.fair or portfolio.policy.settle_portfolio:
         return None
     record, learned = portfolio.experience.track_record(idle, portfolio.now), portfolio.experience.fleet
@@ -40,7 +40,7 @@ def shortlist(portfolio: Portfolio, event: Event, access: Access) -> Ints | None
     deepest_kw = np.fmax.reduce((fleet.claims_kw[idle] * standing).T, 0)
     size_kw = deepest_kw * chance_of_showing(record, learned.traits) * learned.factor
     order = np.lexsort((-size_kw, fleet.rule("tier")[idle]))
-    enough_kw = float(event.goal_kw(_horizon(portfolio, event)).max()) * (1 if len(serving) else 3)
+    enough_kw = float(event.terms.goal_kw(_horizon(portfolio, event)).max()) * (1 if len(serving) else 3)
     count = max(int(np.searchsorted(size_kw[order].cumsum(), enough_kw)), _SHORTLIST)
     return np.concatenate([serving, idle[order[:count]]]) if count < len(idle) else None
 
@@ -51,11 +51,10 @@ class Situation:
         calendar, now = portfolio.calendar, portfolio.now
         members, counted = (portfolio.fleet.members(event.group), delivery.counted_customers(portfolio, event))
         self.customers = customers = np.union1d(members if candidates is None else candidates, counted).astype(int)
-        self.option, self.locked, self.borrowed = (
-            each[customers] for each in (access.option, access.locked, access.borrowed)
-        )
-        self.bar, self.start = access.bar[customers], access.start[customers]
-        self.outside = access.barred_by(Bar.OTHER_GROUP)[customers]
+        self.option, self.locked = access.option[customers], access.locked[customers]
+        self.borrowed, self.ineligibility = access.borrowed[customers], access.ineligibility[customers]
+        self.eligible = access.eligible[customers]
+        self.outside = access.barred_by(Ineligibility.OTHER_GROUP)[customers]
         records = portfolio.experience.records[customers]
         self.non_responders = records["misses_in_a_row"] >= portfolio.policy.rest_after_misses
         self.resting = self.non_responders & (now < records["updated"] + portfolio.policy.rest_for_s)
@@ -68,7 +67,7 @@ class Situation:
         # What settlement credits a customer with, beyond what a command causes: the baseline's error.
         self.counts = delivery.shares(portfolio, event, edges[:2], customers)[0] > 0
         error_kw = np.zeros_like(forecast.load_kw)
-        self.target_kw = event.goal_kw(edges)
+        self.target_kw = event.terms.goal_kw(edges)
         if event.is_cap:
             self.counts = np.isin(customers, members)
             self.target_kw = self._needed_under_cap(forecast)
@@ -87,25 +86,25 @@ class Situation:
     def _needed_under_cap(self, forecast: Forecast) -> Floats:
         """Aim below the limit by the load's own uncertainty, since only an excess does harm."""
         load_kw = np.nansum(forecast.load_kw[:, self.counts], 1, dtype=float)
-        margin_kw = np.sqrt(forecast.fresh_variance_kw2[-1][:, self.counts].sum(1, dtype=float))
+        margin_kw = np.sqrt(forecast.fresh_variance_kw2[OFF][:, self.counts].sum(1, dtype=float))
         needed: Floats = (load_kw + margin_kw - self.target_kw).clip(0) * (1 + self.portfolio.policy.deadband)
         return needed
 
     def credited(self, values: Floats) -> Floats:
         """Options x steps x customers, with nothing for an "off" that settlement does not count."""
         values = np.nan_to_num(values)
-        values[-1] *= self.counts
+        values[OFF] *= self.counts
         return values
 
-    def bar_with_turns(self) -> Ints:
-        waiting = np.where(self.resting, rules.BARS.index(Bar.NON_RESPONDER), rules.BARS.index(Bar.LATER_TIER))
-        return np.where((self.bar == OFF) & ~self.callable(), waiting, self.bar)
+    def ineligibility_with_turns(self) -> Ints:
+        waiting = np.where(self.resting, Ineligibility.NON_RESPONDER, Ineligibility.LATER_TIER)
+        return np.where(self.eligible & ~self.callable(), waiting, self.ineligibility)
 
     def callable(self) -> Bools:
         """Those whom the rules allow, less the rested and the later tiers for as long as others suffice."""
-        allowed, serving = self.bar == OFF, self.option != OFF
+        allowed, serving = self.eligible, self.option != OFF
         turn = np.where(self.resting, np.inf, self.portfolio.fleet.rule("tier")[self.customers])
-        most_kw = np.nan_to_num(np.fmax.reduce(self.forecast.shed_kw[:-1, :2], 0)) * (allowed | serving)
+        most_kw = np.nan_to_num(np.fmax.reduce(self.forecast.shed_kw[:OFF, :2], 0)) * (allowed | serving)
         for last in np.unique(turn[allowed]).tolist():
             if (most_kw[:, (turn <= last) | serving].sum(1) >= self.target_kw[:2]).all():
                 return np.asarray(allowed & ((turn <= last) | serving))

@@ -7,8 +7,8 @@ import numpy as np
 
 from curtaild.arrays import OFF, Bools, Floats, Ints
 from curtaild.calendar import HOUR
-from curtaild.dispatch import rules
 from curtaild.dispatch.situation import Situation
+from curtaild.dispatch.usage import served_this_year_s
 from curtaild.selection.plan import Tradeoff, choose
 
 _NEAR_INTERVALS = 1.4  # the weight of an error falls off over this many,
@@ -97,7 +97,7 @@ def _costs(view: Situation, caused_kw: Floats, target_kw: float, running: Ints) 
     records = portfolio.experience.records[view.customers]
     first_call = 1 - _NEWCOMER_DISCOUNT / (1 + records["calls"])  # a little-known customer is worth a try
     if policy.fair:
-        served_s = rules.served_this_year_s(portfolio)[view.customers]
+        served_s = served_this_year_s(portfolio)[view.customers]
         first_call = first_call * (0.5 + 4 * served_s / (served_s.max() + HOUR))
     called = np.isin(view.customers, view.event.spells["customer"])
     joining = np.where(called, 0, first_call) + _BORROWING * view.borrowed

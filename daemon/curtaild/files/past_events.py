@@ -10,7 +10,7 @@ from curtaild.parsing import times
 from curtaild.parsing.dialect import Dialect
 from curtaild.parsing.errors import BadInput, quoted
 from curtaild.parsing.ids import checked_id, from_cell
-from curtaild.programme.events import LONGEST_EVENT_S
+from curtaild.programme.terms import LONGEST_EVENT_S
 
 
 @dataclass(frozen=True)

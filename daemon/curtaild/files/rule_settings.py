@@ -5,7 +5,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
-from curtaild.calendar import DAY, HOUR, MINUTE
+from curtaild.calendar import DAY, HOUR, MINUTE, Hours
 from curtaild.parsing.errors import quoted
 from curtaild.parsing.settings import Settings
 from curtaild.parsing.times import clock_seconds
@@ -16,11 +16,11 @@ _DAY_SETS = {"all": "mon-sun", "daily": "mon-sun", "weekdays": "mon-fri", "weeke
 _DASH = r"\s*(?:[-\u2013\u2014]|\bto\b)\s*"
 
 
-def hours_of(text: str) -> tuple[int, int]:
+def hours_of(text: str) -> Hours:
     ends = [clock_seconds(f"{end}:00" if end.isdigit() else end) for end in re.split(_DASH, text.strip())]
     if len(ends) != 2 or ends[0] is None or ends[1] is None or ends[0] % MINUTE or ends[1] % MINUTE:
         raise ValueError(f"{quoted(text)} is not a span of hours such as 08:00-18:00")
-    return ends[0], ends[1]
+    return Hours(ends[0], ends[1])
 
 
 def days_of(text: str) -> int:

@@ -24,7 +24,7 @@ _SEPARATORS = ",;\t|"
 _ROWS_ABOVE_HEADER = 100
 _CELLS_AT_ONCE = 150_000
 
-Progress = Callable[[float], None]
+ReportProgress = Callable[[float], None]
 HeaderTest = Callable[[list[str]], bool]
 
 
@@ -108,7 +108,7 @@ def opened(path: Path) -> Iterator[tuple[IO[bytes], Callable[[], float]]]:
 
 @contextmanager
 def open_table(
-    path: Path, is_header: HeaderTest, wanted: str, dialect: Dialect, progress: Progress | None = None
+    path: Path, is_header: HeaderTest, wanted: str, dialect: Dialect, progress: ReportProgress | None = None
 ) -> Iterator[Table]:
     """`wanted` describes the header that `is_header` looks for."""
     with opened(path) as (file, share_read), ExitStack() as stack:

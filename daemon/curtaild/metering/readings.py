@@ -9,7 +9,6 @@ from curtaild.arrays import Bools, Floats, Ints, Records
 
 MEAN, REGISTER, SAMPLE, COARSE = KINDS = range(4)  # in order of trust; COARSE is a mean over several intervals
 
-# Stored as is: changing this needs a migration.
 READING = np.dtype(
     [
         ("customer", "<i4"),

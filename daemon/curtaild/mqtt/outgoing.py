@@ -11,7 +11,8 @@ from typing_extensions import TypedDict
 from curtaild.dispatch.capacity import Capacity
 from curtaild.parsing.times import iso
 from curtaild.programme.events import Event
-from curtaild.programme.messages import Command, State
+from curtaild.programme.messages import Command
+from curtaild.programme.states import State
 
 
 class Publication(NamedTuple):
@@ -94,24 +95,24 @@ _iso = lru_cache(maxsize=4096)(iso)
 
 def command_payload(command: Command, zone: ZoneInfo) -> CommandPayload:
     payload = CommandPayload(seq=command.seq, event=command.event, action="release", reason=command.reason)
-    if command.strategy is not None:
-        payload["action"], payload["strategy"] = "curtail", command.strategy
-        payload["start"], payload["until"] = _iso(command.start, zone), _iso(command.until, zone)
-        payload["expected_kw"] = round(command.expected_kw, 3)
+    if call := command.call:
+        payload["action"], payload["strategy"] = "curtail", call.strategy
+        payload["start"], payload["until"] = _iso(call.start, zone), _iso(call.until, zone)
+        payload["expected_kw"] = round(call.expected_kw, 3)
     return payload
 
 
 def status_payload(event: Event, zone: ZoneInfo) -> StatusPayload:
-    assert event.status is not None
+    assert event.cached.status is not None
     payload: StatusPayload = StatusPayload(
         id=event.id,
         revision=event.trigger.revision if event.trigger else 0,
         start=iso(event.start, zone),
         end=iso(event.end, zone),
-        **asdict(event.status),  # type: ignore[typeddict-item]
+        **asdict(event.cached.status),  # type: ignore[typeddict-item]
     )
     if event.is_cap:
-        payload["limit_kw"] = min((limit for limit in event.goals_kw if limit is not None), default=None)
+        payload["limit_kw"] = min((goal.kw for goal in event.terms.goals if goal.kw is not None), default=None)
     return payload
 
 

@@ -3,10 +3,11 @@
 from collections.abc import Iterable
 
 from curtaild.calendar import DAY, HOUR
+from curtaild.dispatch.changes import Changes
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.mqtt.outgoing import Publication, Topics, command_payload, encoded, status_payload
 from curtaild.parsing.times import iso
-from curtaild.programme.messages import Changes, Command
+from curtaild.programme.messages import Command
 
 
 class Publisher:
@@ -28,11 +29,11 @@ class Publisher:
         return [
             Publication(self.topics("status", "events", event.id), encoded(status_payload(event, self.zone)))
             for event in events
-            if event.status and event.end > self.portfolio.now - self.status_s
+            if event.cached.status and event.end > self.portfolio.now - self.status_s
         ]
 
     def changes(self, changes: Changes) -> list[Publication]:
-        return self._commands(changes.commands.values()) + self._statuses(changes.statuses)
+        return self._commands(changes.commands.values()) + self._statuses(changes.with_new_status)
 
     def everything(self, commands: list[Command]) -> tuple[list[Publication], list[Publication]]:
         """What concerns a current event, and the releases of events long over."""
@@ -46,5 +47,5 @@ class Publisher:
         return [
             Publication(self.topics("status", "events", event.id), b"")
             for event in self.portfolio.book.events.values()
-            if event.status and since < event.end + self.status_s <= self.portfolio.now
+            if event.cached.status and since < event.end + self.status_s <= self.portfolio.now
         ]

@@ -8,6 +8,8 @@ import numpy as np
 from curtaild.arrays import OFF, Ints
 from curtaild.calendar import DAY
 
+EVERY_DAY = 0b1111111  # bit 0 is Monday
+
 
 @dataclass(frozen=True)
 class Rules:
@@ -18,7 +20,7 @@ class Rules:
     notice_s: float = 0
     available_from_s: float = 0  # by the wall clock; a window may run over midnight
     available_to_s: float = DAY
-    available_days: float = 127  # bit 0 is Monday
+    available_days: float = EVERY_DAY
     max_call_s: float = np.inf
     max_events_per_day: float = np.inf
     max_events_per_month: float = np.inf

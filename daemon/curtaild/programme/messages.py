@@ -3,7 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-State = Literal["scheduled", "active", "completed", "cancelled"]
+from curtaild.programme.states import State
+
 Mode = Literal["running", "paused", "released"]
 
 
@@ -24,6 +25,10 @@ class Trigger:
     revision: int = 0
     priority: int | None = None
     group: str | None = None
+
+    @property
+    def is_cap(self) -> bool:
+        return self.limit_kw is not None
 
 
 @dataclass(frozen=True)
@@ -56,17 +61,22 @@ Input = Trigger | Cancel | Reply | Exclude | SetMode
 
 
 @dataclass(frozen=True, slots=True)
+class Call:
+    strategy: str
+    start: int
+    until: int
+    expected_kw: float
+
+
+@dataclass(frozen=True, slots=True)
 class Command:
-    """A customer's whole desired state. With no strategy it is a release."""
+    """A customer's whole desired state. With no call it is a release."""
 
     customer: int
     seq: int
     event: str
     reason: str
-    strategy: str | None = None
-    start: int = 0
-    until: int = 0
-    expected_kw: float = 0.0
+    call: Call | None = None
 
 
 @dataclass(frozen=True)
@@ -90,20 +100,3 @@ class Decision:
     kind: str
     reason: str
     figures: dict[str, float] = field(default_factory=dict)
-
-
-@dataclass
-class Changes:
-    """Everything to commit, and then to publish."""
-
-    commands: dict[int, Command] = field(default_factory=dict)
-    decisions: list[Decision] = field(default_factory=list)
-    # Dicts serve as sets that keep their order.
-    events: dict[str, None] = field(default_factory=dict)
-    spells: dict[str, None] = field(default_factory=dict)
-    statuses: dict[str, None] = field(default_factory=dict)
-    learned: set[int] = field(default_factory=set)
-    controls: bool = False
-
-    def __bool__(self) -> bool:
-        return bool(self.commands or self.decisions or self.events or self.learned or self.controls)

@@ -10,10 +10,10 @@ import numpy as np
 from curtaild.arrays import Bools, Floats, Ints
 from curtaild.calendar import HOUR
 from curtaild.dispatch.portfolio import Portfolio
-from curtaild.dispatch.status import counted, kw
 from curtaild.parsing.numbers import figure, figures
 from curtaild.parsing.times import iso
 from curtaild.programme.events import Event
+from curtaild.programme.words import counted, kw
 from curtaild.selection.paper import sustainability
 from curtaild.settlement import delivery
 
@@ -75,7 +75,7 @@ def gather(portfolio: Portfolio, event: Event) -> Facts:
         names,
         days,
         like_days,
-        event.closing_kwh,
+        event.progress.closing_kwh,
         event.is_open,
     )
 

@@ -17,6 +17,7 @@ from curtaild.devices.meter_messages import MeterMessages
 from curtaild.devices.relays import KIND as RELAY
 from curtaild.devices.relays import Relays
 from curtaild.devices.switches import read_switches
+from curtaild.dispatch.changes import Changes
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.files.customers import Enrolment
 from curtaild.log import log
@@ -25,7 +26,7 @@ from curtaild.mqtt.outgoing import Publication, Topics, encoded
 from curtaild.mqtt.publications import Publisher
 from curtaild.mqtt.rejections import Rejections
 from curtaild.parsing.errors import summarised
-from curtaild.programme.messages import Changes, Input, Refused, Reply, Status
+from curtaild.programme.messages import Input, Refused, Reply, Status
 from curtaild.service import state
 from curtaild.service.chores import Chores
 from curtaild.store.records import Store
@@ -132,7 +133,7 @@ class Engine:
             self.portfolio.profiles.inherit(before)
         if not imported:
             self.dispatcher.fleet_changed()
-            self._advance(self.portfolio.now if self.external else int(self.wall_clock()))
+            self._advance(self.portfolio.controls.now if self.external else int(self.wall_clock()))
         self.commit()
 
     def close(self) -> None:
@@ -213,7 +214,7 @@ class Engine:
         # On the system clock what follows is left to the next step, so a release goes out first.
         self.unadvanced = True
         if self.external:
-            self._advance(self.portfolio.now)
+            self._advance(self.portfolio.controls.now)
 
     def _tick(self, tick: incoming.Tick) -> None:
         if not self.external:
@@ -239,12 +240,15 @@ class Engine:
             self._unapplied.clear()
             self.dispatcher.take_readings(readings)
 
-    def _advance(self, now: int) -> None:
+    def _advance(self, now: int | None) -> None:
         self._apply_readings()
         self.unadvanced = False
         if self.cut_off and not self.external:
             return
         with self.store.reading():
+            if now is None:
+                self.dispatcher.follow_up()
+                return
             self.portfolio.set_time(now)
             for bridge in self.bridges.values():
                 bridge.catch_up()
@@ -294,8 +298,8 @@ class Engine:
                 at=self.publisher.iso(decision.time),
                 **decision.figures,
             )
-        if changes.statuses or self.commits <= 1:
-            self.open_statuses = [event.status for event in self.portfolio.book.open() if event.status]
+        if changes.with_new_status or self.commits <= 1:
+            self.open_statuses = [event.cached.status for event in self.portfolio.book.open() if event.cached.status]
         self.counts["commands"] += len(changes.commands)
         self.out += self.publisher.changes(changes) + self._after_commit
         self._after_commit = []

@@ -12,11 +12,11 @@ from typing import Any
 from curtaild import __version__
 from curtaild.config.checks import read_setup
 from curtaild.config.model import Config
-from curtaild.dispatch.status import counted
 from curtaild.files.customers import Enrolment
 from curtaild.log import log
 from curtaild.mqtt.embedded import embedded_broker
 from curtaild.parsing.errors import BadInput
+from curtaild.programme.words import counted
 from curtaild.service import systemd
 from curtaild.service.daemon import Daemon
 from curtaild.service.engine import Engine

@@ -12,7 +12,7 @@ from curtaild.dispatch.dispatcher import Dispatcher
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.metering.history import LoadHistory
 from curtaild.parsing.errors import BadConfig
-from curtaild.programme.events import Book
+from curtaild.programme.book import Book
 from curtaild.programme.fleet import Customer, Fleet
 from curtaild.store.records import Store
 
@@ -59,12 +59,14 @@ def snapshot(
         dispatcher = load_dispatcher(store, config, load_fleet(store, customers))
         portfolio = dispatcher.portfolio
         lasts = (store.archive.next_slot(block, 2**62, backwards=True) for block in portfolio.history.blocks)
-        readings_end = max((portfolio.calendar.start(slot + 1) for slot in lasts if slot), default=0)
+        readings_end = max((portfolio.calendar.start(slot + 1) for slot in lasts if slot), default=None)
         # Before an external clock's first tick, the present is where the readings end.
-        now = (portfolio.now or readings_end) if config.clock == "external" else 0
-        now = now or int(time.time())
+        now = int(time.time())
+        if config.clock == "external":
+            now = portfolio.controls.now or readings_end or now
         portfolio.set_time(min(now, readings_end + DAY) if at_last_reading and readings_end else now)
         if learned:
-            dispatcher.readings_changed(*store.get("state", "imported", (0, 0)))
+            if imported := store.get("state", "imported"):
+                dispatcher.readings_changed(*imported)
             dispatcher.learn()
         yield dispatcher, store

@@ -8,7 +8,7 @@ from typing import IO
 
 import numpy as np
 
-from curtaild.arrays import OFF, Floats, Ints
+from curtaild.arrays import OFF, Floats, Ints, Records
 from curtaild.config.model import Config
 from curtaild.dispatch.dispatcher import Dispatcher
 from curtaild.files.past_events import PastCall
@@ -16,8 +16,10 @@ from curtaild.metering.history import BLOCK, Tiles
 from curtaild.parsing.errors import BadInput, quoted
 from curtaild.parsing.ids import as_cell
 from curtaild.parsing.times import iso
-from curtaild.programme.events import SPELL, Event
+from curtaild.programme.events import Cached, Event, Progress
 from curtaild.programme.fleet import Customer, Fleet
+from curtaild.programme.spells import SPELL
+from curtaild.programme.terms import Terms
 from curtaild.service import state
 from curtaild.store.records import Store
 
@@ -60,7 +62,8 @@ def import_readings(config: Config, enrolled: Mapping[str, Customer], series: di
             for tiles in _tiles(block, max(columns) + 1, columns)
         )
         if changed:
-            first, last = (pick(int(slots[end]) for slots, _ in series.values()) for pick, end in ((min, 0), (max, -1)))
+            first = min(int(slots[0]) for slots, _ in series.values())
+            last = max(int(slots[-1]) for slots, _ in series.values())
             _announce(store, calendar.start(first), calendar.start(last + 1))
     return changed > 0
 
@@ -79,13 +82,13 @@ def import_events(
                 raise BadInput(
                     f"{own[0].place}: the daemon itself ran an event called {quoted(event_id)}: use another id"
                 )
-            rows = {(row[0], row[3]): row for row in (old.spells.tolist() if old else ())}
-            rows |= {(row[0], row[3]): row for call in own for row in _spells(fleet, call, notes)}
-            spells = np.array(_without_overlaps(sorted(rows.values(), key=lambda row: (row[0], row[3]))), SPELL)
+            new = np.array([spell for call in own for spell in _spells(fleet, call, notes)], SPELL)
+            spells = _without_overlaps(np.concatenate([old.spells, new]) if old else new)
             if old is None or not np.array_equal(spells, old.spells):
                 start, end = int(spells["start"].min()), int(spells["end"].max())
-                event = Event(event_id, "completed", start, end, start, reason="Imported.", spells=spells)
-                event.learned, event.taught = bool(old and old.taught), old.taught if old else 0
+                taught = old.progress.taught if old else 0
+                progress = Progress("completed", spells, learned=taught > 0, taught=taught)
+                event = Event(event_id, Terms(start, start, end), progress, Cached("Imported."))
                 store.save_event(event, with_spells=True)
                 _announce(store, start, end)
                 changed.append(event)
@@ -114,12 +117,12 @@ def _spells(fleet: Fleet, call: PastCall, notes: dict[str, None]) -> Iterator[_S
         yield customer, strategy, call.start, call.start, call.end, 0.0, False
 
 
-def _without_overlaps(rows: list[_Spell]) -> list[_Spell]:
-    """A later call replaces an earlier one, as a command does."""
-    return [
-        (*row[:4], min(row[4], after[3]), *row[5:]) if after[0] == row[0] else row
-        for row, after in zip(rows, [*rows[1:], (OFF,) * 7], strict=True)
-    ]
+def _without_overlaps(spells: Records) -> Records:
+    """By customer and start. A later call replaces an earlier one, as a command does."""
+    spells = spells[np.lexsort((spells["start"], spells["customer"]))]
+    has_next, next_start = np.diff(spells["customer"], append=OFF) == 0, np.roll(spells["start"], -1)
+    spells["end"][has_next] = np.minimum(spells["end"], next_start)[has_next]
+    return np.asarray(spells[spells["end"] > spells["start"]])
 
 
 def _csv_cell(text: str) -> str:

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from curtaild.arrays import Floats, Ints
-from curtaild.dispatch.portfolio import Portfolio
+from curtaild.calendar import Hours
 from curtaild.metering.series import known_mean
 from curtaild.programme.events import Event
 from curtaild.settlement import delivery
+from curtaild.settlement.ledger import Ledger
 
 
 @dataclass(frozen=True)
@@ -21,22 +22,19 @@ class Accuracy:
     days: Ints
 
 
-def baseline_accuracy(portfolio: Portfolio, customers: Ints, hours_s: tuple[int, int], days: int = 10) -> Accuracy:
+def baseline_accuracy(ledger: Ledger, customers: Ints, hours: Hours, days: int = 10) -> Accuracy:
     """Settle the same hours of each of the last working days, as if there had been an event."""
-    calendar, today = portfolio.calendar, portfolio.profiles.today
+    calendar, today = ledger.calendar, ledger.profiles.today
     recent = [day for day in range(today - 1, today - 7 * days, -1) if calendar.is_working(day)][:days]
-    errors, loads, counts = (
-        [np.empty((0, len(customers)))],
-        [np.empty((0, len(customers)))],
-        np.zeros(len(customers), int),
-    )
+    nothing = np.empty((0, len(customers)))
+    errors, loads, counts = [nothing], [nothing], np.zeros(len(customers), int)
     for day in recent:
-        start = calendar.at(day, hours_s[0])
-        end = calendar.at(day + (hours_s[1] <= hours_s[0]), hours_s[1])
+        start, end = calendar.window(day, hours)
         slots = calendar.slots(start, end)
-        baselines = delivery.baselines(portfolio, Event("", "completed", start, end, start), slots, customers)
-        error_kw = baselines.kw - (metered_kw := portfolio.profiles.metered(slots, customers, day))
-        error_kw[:, baselines.flat | portfolio.book.called_on(day, len(portfolio.fleet))[customers]] = np.nan
+        baselines = delivery.baselines(ledger, Event.supposed(start, end), slots, customers)
+        metered_kw = ledger.profiles.metered(slots, customers, day)
+        error_kw = baselines.kw - metered_kw
+        error_kw[:, baselines.flat | ledger.book.called_on(day, len(ledger.fleet))[customers]] = np.nan
         errors.append(error_kw)
         loads.append(np.where(np.isnan(error_kw), np.nan, metered_kw))
         counts += ~np.isnan(error_kw).all(0)

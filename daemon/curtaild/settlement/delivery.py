@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from curtaild.arrays import Bools, Floats, Ints, Records
+from curtaild.arrays import Bools, Floats, Ints
 from curtaild.calendar import HOUR
-from curtaild.dispatch.portfolio import Portfolio
 from curtaild.metering import series
 from curtaild.metering.series import overlap
 from curtaild.programme.events import Event
+from curtaild.programme.spells import locate
 from curtaild.settlement import baseline
+from curtaild.settlement.ledger import Ledger
 
 _EARLIER_EVENTS_S = 3 * 24 * HOUR
 
@@ -23,77 +24,71 @@ class Baselines:
     flat: Bools  # no past day covers these hours, so the load just before the event stands in
 
 
-def locate(customers: Ints, spells: Records) -> tuple[Records, Ints]:
-    """The spells of the sorted `customers`, and each one's place among them."""
-    spells = spells[np.isin(spells["customer"], customers)]
-    return spells, np.searchsorted(customers, spells["customer"])
-
-
-def ranked_by(portfolio: Portfolio, event: Event) -> tuple[int, ...]:
+def ranked_by(ledger: Ledger, event: Event) -> tuple[int, ...]:
     """The positions by which high-X-of-Y ranks days: the hours that were asked for."""
-    if not portfolio.policy.baseline.ranks_days:
+    if not ledger.profiles.rule.ranks_days:
         return ()
     end = event.trigger.end if event.trigger else event.end
-    return tuple(np.unique(portfolio.calendar.locate(portfolio.calendar.slots(event.start, end))[1]).tolist())
+    return tuple(np.unique(ledger.calendar.locate(ledger.calendar.slots(event.start, end))[1]).tolist())
 
 
-def bridged(portfolio: Portfolio, slots: range, customers: Ints, day: int) -> tuple[Floats, Bools]:
+def bridged(ledger: Ledger, slots: range, customers: Ints, day: int) -> tuple[Floats, Bools]:
     """Metered load with short gaps bridged, and where they were."""
-    margin = portfolio.calendar.count(series.BRIDGED_S)
-    wide = portfolio.profiles.metered(range(slots.start - margin, slots.stop + margin), customers, day)
-    kw = series.bridge(wide, portfolio.calendar.interval_s)[margin:-margin]
+    margin = ledger.calendar.count(series.BRIDGED_S)
+    wide = ledger.profiles.metered(range(slots.start - margin, slots.stop + margin), customers, day)
+    kw = series.bridge(wide, ledger.calendar.interval_s)[margin:-margin]
     return kw, np.isnan(wide[margin:-margin]) & ~np.isnan(kw)
 
 
-def _undisturbed_until(portfolio: Portfolio, event: Event, customers: Ints, lead_s: int) -> Ints:
+def _undisturbed_until(ledger: Ledger, event: Event, customers: Ints, lead_s: int) -> Ints:
     """The slot at which a window before the event ends: before each customer was told, of this event
     or of an earlier one that would fall within the window."""
     end = np.full(len(customers), event.start - lead_s)
-    for other in [event, *reversed(portfolio.book.near(event.start - _EARLIER_EVENTS_S, event.start))]:
+    for other in [event, *reversed(ledger.book.near(event.start - _EARLIER_EVENTS_S, event.start))]:
         spells, place = locate(customers, other.served)
         if other is not event:
             disturbs = (spells["start"] < end[place]) & (spells["end"] + HOUR > end[place] - baseline.ADJUSTMENT_S)
             spells, place = locate(customers, spells[np.isin(place, place[disturbs])])
         np.minimum.at(end, place, np.minimum(spells["told"], other.start - lead_s))
-    slots: Ints = (end + portfolio.calendar.shift_s) // portfolio.calendar.interval_s
+    slots: Ints = (end + ledger.calendar.shift_s) // ledger.calendar.interval_s
     return slots
 
 
-def baselines(portfolio: Portfolio, event: Event, slots: range, customers: Ints) -> Baselines:
-    calendar, profiles, ranking = portfolio.calendar, portfolio.profiles, ranked_by(portfolio, event)
+def baselines(ledger: Ledger, event: Event, slots: range, customers: Ints) -> Baselines:
+    calendar, profiles, ranking = ledger.calendar, ledger.profiles, ranked_by(ledger, event)
     day, length = calendar.day(event.start), calendar.count(baseline.ADJUSTMENT_S)
     (kw,) = profiles.curves(["baseline_kw"], slots, customers, ranking)
     factor, offset_kw = np.ones(len(customers)), np.zeros(len(customers))
-    ends = _undisturbed_until(portfolio, event, customers, baseline.ADJUSTMENT_LEAD_S)
+    ends = _undisturbed_until(ledger, event, customers, baseline.ADJUSTMENT_LEAD_S)
     for end in np.unique(ends).tolist():
         window, group = range(end - length, end), np.flatnonzero(ends == end)
         (plain,) = profiles.curves(["baseline_kw"], window, customers[group], ranking)
-        metered, edges = bridged(portfolio, window, customers[group], day)[0], calendar.edges(window)
+        metered, edges = bridged(ledger, window, customers[group], day)[0], calendar.edges(window)
         # After days on end of calls there is no undisturbed window, and so no adjustment.
-        metered[:, locate(customers[group], portfolio.book.spells(edges[0], edges[-1]))[1]] = np.nan
-        factor[group], offset_kw[group] = baseline.adjustment(portfolio.policy.baseline, plain, metered)
+        metered[:, locate(customers[group], ledger.book.spells(edges[0], edges[-1]))[1]] = np.nan
+        factor[group], offset_kw[group] = baseline.adjustment(ledger.profiles.rule, plain, metered)
     kw = kw * factor.astype(np.float32) + offset_kw.astype(np.float32)
 
     flat = np.asarray(np.isnan(kw).any(0))
     if flat.any():
-        kw[:, flat] = series.first_known(kw[:, flat], load_before(portfolio, event, customers[flat])[None])
+        kw[:, flat] = series.first_known(kw[:, flat], load_before(ledger, event, customers[flat])[None])
     return Baselines(kw, factor, offset_kw, flat)
 
 
-def load_before(portfolio: Portfolio, event: Event, customers: Ints) -> Floats:
+def load_before(ledger: Ledger, event: Event, customers: Ints) -> Floats:
     """Mean load in the hour before the event or, with no reading then, in the four hours before."""
-    calendar, level = portfolio.calendar, np.empty(len(customers), np.float32)
-    ends, hour = _undisturbed_until(portfolio, event, customers, 0), calendar.count(HOUR)
+    calendar, level = ledger.calendar, np.empty(len(customers), np.float32)
+    ends, hour = _undisturbed_until(ledger, event, customers, 0), calendar.count(HOUR)
     for end in np.unique(ends).tolist():
-        kw = portfolio.profiles.metered(range(end - 4 * hour, end), customers[ends == end], calendar.day(event.start))
+        kw = ledger.profiles.metered(range(end - 4 * hour, end), customers[ends == end], calendar.day(event.start))
         level[ends == end] = series.first_known(series.known_mean(kw[-hour:]), series.known_mean(kw))
     return level
 
 
-def counted_customers(portfolio: Portfolio, event: Event) -> Ints:
-    called = np.unique(event.served["customer"])
-    whole = portfolio.policy.settle_portfolio and event.end > event.start
-    return np.union1d(called, portfolio.fleet.members(event.group)) if whole else called
+def counted_customers(ledger: Ledger, event: Event) -> Ints:
+    called = event.customers_called
+    whole = ledger.settles_whole_fleet and event.end > event.start
+    return np.union1d(called, ledger.fleet.members(event.group)) if whole else called
 
 
 def time_on(event: Event, edges: Ints, customers: Ints) -> Floats:
@@ -104,14 +99,14 @@ def time_on(event: Event, edges: Ints, customers: Ints) -> Floats:
     return time.T
 
 
-def shares(portfolio: Portfolio, event: Event, edges: Ints, customers: Ints) -> Floats:
+def shares(ledger: Ledger, event: Event, edges: Ints, customers: Ints) -> Floats:
     """How much of each customer's reduction in each step is this event's: steps x customers.
 
     A step goes to the events that commanded the customer in it, by time. Failing that it goes to the
     running event that commanded it last, or under portfolio settlement to the one that ranks first.
     """
     steps, size = len(edges) - 1, len(customers)
-    rivals = [other for other in portfolio.book.near(edges[0], edges[-1]) if other is not event]
+    rivals = [other for other in ledger.book.near(edges[0], edges[-1]) if other is not event]
     own_time, all_time = np.zeros((2, steps, size), np.float32)
     latest, mine = np.full((steps, size), -np.inf), np.zeros((steps, size), bool)
     for order, other in enumerate(sorted([event, *rivals], key=lambda each: each.rank)):
@@ -119,8 +114,8 @@ def shares(portfolio: Portfolio, event: Event, edges: Ints, customers: Ints) -> 
         running = (edges[1:] > other.start) & (edges[:-1] < other.end) & (other.end > other.start)
         spells, place = locate(customers, other.served)
         time, since = time_on(other, edges, customers), np.full((size, steps), -np.inf)
-        if portfolio.policy.settle_portfolio:
-            since[np.isin(customers, portfolio.fleet.members(other.group))] = -1.0 - order
+        if ledger.settles_whole_fleet:
+            since[np.isin(customers, ledger.fleet.members(other.group))] = -1.0 - order
         np.maximum.at(since, place, np.where(spells["start"][:, None] < edges[1:], spells["start"][:, None], -np.inf))
         claim = np.where(running[:, None], since.T, since.T - 1e12 if other is event else -np.inf)
         mine = np.where(claim > latest, other is event, mine)
@@ -128,8 +123,8 @@ def shares(portfolio: Portfolio, event: Event, edges: Ints, customers: Ints) -> 
         all_time += time
         if other is event:
             own_time = time
-    for since_s, until_s in event.pauses:  # past its rebound, a customer that was sent home delivers nothing
-        mine[(edges[:-1] >= since_s + HOUR) & (edges[1:] <= until_s)] = False
+    for pause in event.terms.pauses:  # past its rebound, a customer that was sent home delivers nothing
+        mine[(edges[:-1] >= pause.since + HOUR) & (edges[1:] <= pause.until)] = False
     return np.where(all_time > 0, own_time / np.maximum(all_time, 1e-12), mine).astype(np.float32)
 
 
@@ -161,24 +156,24 @@ class Settlement:
         return total
 
 
-def settle(portfolio: Portfolio, event: Event, after_s: int = 0) -> Settlement:
+def settle(ledger: Ledger, event: Event, after_s: int = 0) -> Settlement:
     """The intervals of the event, and of `after_s` more, that are over."""
-    calendar, customers = portfolio.calendar, counted_customers(portfolio, event)
+    calendar, customers = ledger.calendar, counted_customers(ledger, event)
     whole = calendar.slots(event.start, event.end + after_s if event.end > event.start else event.start)
-    slots = range(whole.start, max(whole.start, min(whole.stop, calendar.slot(portfolio.now))))
+    slots = range(whole.start, max(whole.start, min(whole.stop, calendar.slot(ledger.now))))
     if not len(slots):
         customers = customers[:0]
-    metered_kw, estimated = bridged(portfolio, slots, customers, calendar.day(event.start))
-    share = shares(portfolio, event, calendar.edges(slots), customers)
-    own = baselines(portfolio, event, slots, customers)
+    metered_kw, estimated = bridged(ledger, slots, customers, calendar.day(event.start))
+    share = shares(ledger, event, calendar.edges(slots), customers)
+    own = baselines(ledger, event, slots, customers)
     return Settlement(slots, calendar.interval_s / HOUR, customers, own, metered_kw, estimated, share)
 
 
-def targets_kw(portfolio: Portfolio, event: Event, slots: range) -> Floats:
+def targets_kw(ledger: Ledger, event: Event, slots: range) -> Floats:
     """The reduction asked in each interval. Under a cap: how far the group's baseline stands above it."""
-    goal = event.goal_kw(portfolio.calendar.edges(slots))
+    goal = event.terms.goal_kw(ledger.calendar.edges(slots))
     if not event.is_cap:
         return goal
-    usual = np.nansum(baselines(portfolio, event, slots, portfolio.fleet.members(event.group)).kw, 1, dtype=float)
+    usual = np.nansum(baselines(ledger, event, slots, ledger.fleet.members(event.group)).kw, 1, dtype=float)
     above: Floats = (usual - goal).clip(0)
     return above

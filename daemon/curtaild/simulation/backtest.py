@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from curtaild.arrays import Floats, Ints
-from curtaild.calendar import DAY, HOUR, Calendar
+from curtaild.calendar import DAY, HOUR, Calendar, Hours
 from curtaild.dispatch.portfolio import Policy
 from curtaild.metering.series import known_mean
 from curtaild.parsing.errors import BadInput
@@ -56,7 +56,7 @@ def plan_season(
     series: Mapping[str, tuple[Ints, Floats]],
     enrolled: Mapping[str, Customer] | None,
     calendar: Calendar,
-    hours_s: tuple[int, int],
+    event_hours: Hours,
     most_events: int,
 ) -> Season:
     """With no customers file, every meter gets three strategies that are shares of its usual load."""
@@ -71,7 +71,7 @@ def plan_season(
 
     windows, means_kw = [], []
     for day in range(calendar.day(calendar.start(slots.start)), calendar.day(calendar.start(stop)) + 1):
-        start, end = calendar.at(day, hours_s[0]), calendar.at(day + (hours_s[1] <= hours_s[0]), hours_s[1])
+        start, end = calendar.window(day, event_hours)
         hours = calendar.slots(start, end)
         if calendar.is_working(day) and hours.start >= slots.start and hours.stop <= stop:
             kw = load_kw[hours.start - slots.start : hours.stop - slots.start]

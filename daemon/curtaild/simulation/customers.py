@@ -59,11 +59,14 @@ class SimulatedCustomers:
         self.served_s[:] = 0
 
     def obey(self, command: Command) -> None:
-        customer = command.customer
-        if command.seq > self.seq[customer]:
-            self.seq[customer], self.start[customer], self.until[customer] = (command.seq, command.start, command.until)
-            number = self.fleet.strategies.numbers.get(command.strategy or "")
-            self.option[customer] = OFF if number is None else self.fleet.options[customer].tolist().index(number)
+        customer, call = command.customer, command.call
+        if command.seq <= self.seq[customer]:
+            return
+        self.seq[customer], self.option[customer] = command.seq, OFF
+        if call:
+            self.start[customer], self.until[customer] = call.start, call.until
+            strategy = self.fleet.strategies.numbers[call.strategy]
+            self.option[customer] = self.fleet.options[customer].tolist().index(strategy)
 
     def drop_out(self, customer: int) -> None:
         self.patience_s[customer] = 0

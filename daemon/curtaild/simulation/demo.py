@@ -19,7 +19,7 @@ from curtaild.files.customers import Enrolment
 from curtaild.mqtt.embedded import free_port
 from curtaild.mqtt.session import NO_DELAY
 from curtaild.parsing.times import iso
-from curtaild.programme.messages import Command, Decision
+from curtaild.programme.messages import Call, Command, Decision
 from curtaild.service import transfer
 from curtaild.service.daemon import Daemon
 from curtaild.service.engine import Engine
@@ -71,10 +71,11 @@ class _Wire:
 
 
 def _command(customer: int, payload: dict[str, Any]) -> Command:
-    start, until = (
-        int(datetime.fromisoformat(payload[key]).timestamp()) if key in payload else 0 for key in ("start", "until")
-    )
-    return Command(customer, payload["seq"], payload["event"], payload["reason"], payload.get("strategy"), start, until)
+    call = None
+    if payload["action"] == "curtail":
+        start, until = (int(datetime.fromisoformat(payload[key]).timestamp()) for key in ("start", "until"))
+        call = Call(payload["strategy"], start, until, payload["expected_kw"])
+    return Command(customer, payload["seq"], payload["event"], payload["reason"], call)
 
 
 def _prepare(campus: Campus, folder: Path, scene: Scene, http_port: int) -> Config:

@@ -12,7 +12,7 @@ from curtaild.dispatch.portfolio import Controls, Policy, Portfolio
 from curtaild.estimation.experience import Experience
 from curtaild.metering.history import LoadHistory, MemoryArchive
 from curtaild.metering.readings import READING
-from curtaild.programme.events import Book
+from curtaild.programme.book import Book
 from curtaild.programme.fleet import Fleet
 from curtaild.programme.messages import Decision
 from curtaild.settlement import delivery
@@ -54,7 +54,7 @@ class Outcome:
 def outcome(portfolio: Portfolio, event_id: str) -> Outcome:
     event = portfolio.book.events[event_id]
     result = delivery.settle(portfolio, event)
-    called = len(np.unique(event.served["customer"]))
+    called = len(event.customers_called)
     return Outcome(delivery.targets_kw(portfolio, event, result.slots), result.reduction_kw.sum(1), called)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from curtaild.arrays import Floats, Records
 from curtaild.metering.history import Layer, Tiles, overlay
 from curtaild.metering.readings import READING
+from curtaild.store.encoding import READING_LAYOUT, packed, unpacked
 
 _KW = np.dtype("<f4")
 _LAYERS = ("stated", "derived")
@@ -25,35 +26,40 @@ class StoredArchive:
 
     def points(self, block: int, slots: range) -> list[Records]:
         query = "SELECT data FROM points WHERE block = ? AND slot >= ? AND slot < ? ORDER BY slot, rowid"
-        data = b"".join(row[0] for row in self._sql(query, (block, slots.start, slots.stop)))
-        return [np.frombuffer(data, READING)] if data else []
+        data = b"".join(part for (part,) in self._sql(query, (block, slots.start, slots.stop)))
+        return [unpacked(data, READING_LAYOUT, READING)] if data else []
 
     def store(self, tiles: Tiles) -> int:
         """Gives the number of tiles that changed."""
         changed = 0
         for layer, new in (("stated", tiles.stated), ("derived", tiles.derived)):
             for (block, slot), kw in sorted(new.items()):
-                place = (layer, block, slot)
-                old = self._sql("SELECT data FROM tiles WHERE layer = ? AND block = ? AND slot = ?", place).fetchone()
-                data = (
-                    overlay(np.frombuffer(old[0], _KW) if old and layer == "stated" else None, kw).astype(_KW).tobytes()
-                )
-                if not old or old[0] != data:
-                    self._sql(
-                        "INSERT INTO tiles VALUES (?, ?, ?, ?)"
-                        " ON CONFLICT (layer, block, slot) DO UPDATE SET data = excluded.data",
-                        (*place, data),
-                    )
-                    changed += 1
+                changed += self._store_tile(layer, block, slot, kw)
         for (block, slot), parts in tiles.points.items():
-            self._sql("INSERT INTO points VALUES (?, ?, ?)", (block, slot, np.concatenate(parts).tobytes()))
+            data = packed(np.concatenate(parts), READING_LAYOUT)
+            self._sql("INSERT INTO points (block, slot, data) VALUES (?, ?, ?)", (block, slot, data))
         return changed
 
+    def _store_tile(self, layer: str, block: int, slot: int, kw: Floats) -> bool:
+        place = (layer, block, slot)
+        (old,) = self._sql("SELECT MAX(data) FROM tiles WHERE layer = ? AND block = ? AND slot = ?", place).fetchone()
+        if old is not None and layer == "stated":
+            kw = overlay(np.frombuffer(old, _KW), kw)
+        data = kw.astype(_KW).tobytes()
+        if data != old:
+            self._sql(
+                "INSERT INTO tiles (layer, block, slot, data) VALUES (?, ?, ?, ?)"
+                " ON CONFLICT (layer, block, slot) DO UPDATE SET data = excluded.data",
+                (*place, data),
+            )
+        return bool(data != old)
+
     def append_journal(self, readings: Records) -> None:
-        self._sql("INSERT INTO journal (data) VALUES (?)", (readings.tobytes(),))
+        self._sql("INSERT INTO journal (data) VALUES (?)", (packed(readings, READING_LAYOUT),))
 
     def journal(self) -> Records:
-        return np.frombuffer(b"".join(row[0] for row in self._sql("SELECT data FROM journal ORDER BY number")), READING)
+        data = b"".join(part for (part,) in self._sql("SELECT data FROM journal ORDER BY number"))
+        return unpacked(data, READING_LAYOUT, READING)
 
     def clear_journal(self) -> None:
         self._sql("DELETE FROM journal")

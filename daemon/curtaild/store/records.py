@@ -1,23 +1,46 @@
 """The dispatcher's state on disk: names, events, commands, experience and decisions."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, astuple
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
-from curtaild.arrays import OFF, Ints
+from curtaild.arrays import OFF, Ints, Records
+from curtaild.dispatch.changes import Changes
 from curtaild.dispatch.portfolio import Controls, Portfolio
-from curtaild.estimation.experience import RECORD, Experience, FleetExperience
-from curtaild.estimation.traits import Traits
-from curtaild.programme.events import SPELL, Event
+from curtaild.estimation.experience import Experience
+from curtaild.programme.events import Event
 from curtaild.programme.fleet import Fleet, Names
-from curtaild.programme.messages import Changes, Command, Decision, Status, Trigger
+from curtaild.programme.messages import Call, Command, Decision
 from curtaild.store import database
 from curtaild.store.archive import StoredArchive
+from curtaild.store.encoding import (
+    SPELL_LAYOUT,
+    controls_document,
+    controls_from,
+    event_document,
+    event_from,
+    fleet_experience_document,
+    fleet_experience_from,
+    packed,
+)
+
+_COMMAND = "customer, seq, event, reason, strategy, start, until, expected_kw"
+_EXPERIENCE = ["calls", "shows", "misses_in_a_row", "reference_kw", "updated"]
+
+
+def _command_row(command: Command) -> tuple[object, ...]:
+    head, call = (command.customer, command.seq, command.event, command.reason), command.call
+    return (*head, call.strategy, call.start, call.until, call.expected_kw) if call else (*head, None, 0, 0, 0.0)
+
+
+def _command_from(row: tuple[Any, ...]) -> Command:
+    customer, seq, event, reason, strategy, start, until, expected_kw = row
+    call = None if strategy is None else Call(strategy, start, until, expected_kw)
+    return Command(customer, seq, event, reason, call)
 
 
 class Store:
@@ -59,9 +82,7 @@ class Store:
         if body is None:
             self._sql("DELETE FROM documents WHERE kind = ? AND key = ?", (kind, key))
         else:
-            self._sql(
-                "INSERT OR REPLACE INTO documents VALUES (?, ?, ?)", (kind, key, json.dumps(body, default=sorted))
-            )
+            self._sql("INSERT OR REPLACE INTO documents VALUES (?, ?, ?)", (kind, key, json.dumps(body)))
 
     def _decoded(self, body: str) -> Any:
         try:
@@ -77,91 +98,82 @@ class Store:
         self._many(f"INSERT INTO {table} VALUES (?, ?)", enumerate(names.names[stored:], stored))
 
     def controls(self) -> Controls:
-        stored = self.get("state", "controls", {})
-        return Controls(**stored | {"excluded": set(stored.get("excluded", ()))})
+        stored = self.get("state", "controls")
+        return controls_from(stored) if stored else Controls()
 
     def events(self) -> list[Event]:
-        events = []
-        for body, data in self._sql(
-            "SELECT body, data FROM events LEFT JOIN spells ON event = id ORDER BY events.rowid"
-        ):
-            fields = self._decoded(body)
-            if trigger := fields["trigger"]:
-                trigger |= {key: tuple(value) for key, value in trigger.items() if isinstance(value, list)}
-                fields["trigger"] = Trigger(**trigger)
-            fields["status"], fields["opted_out"] = (
-                fields["status"] and Status(**fields["status"]),
-                set(fields["opted_out"]),
-            )
-            events.append(Event(**fields, spells=np.frombuffer(data or b"", SPELL).copy()))
-        return events
+        rows = self._sql("SELECT body, data FROM events LEFT JOIN spells ON event = id ORDER BY events.rowid")
+        return [event_from(self._decoded(body), spells or b"") for body, spells in rows]
 
     def save_event(self, event: Event, *, with_spells: bool) -> None:
-        fields = {name: value for name, value in vars(event).items() if name != "spells"}
-        body = json.dumps(fields, default=lambda value: sorted(value) if isinstance(value, set) else asdict(value))
         self._sql(
-            "INSERT INTO events VALUES (?, ?) ON CONFLICT (id) DO UPDATE SET body = excluded.body", (event.id, body)
+            "INSERT INTO events (id, body) VALUES (?, ?) ON CONFLICT (id) DO UPDATE SET body = excluded.body",
+            (event.id, json.dumps(event_document(event))),
         )
         if with_spells:
-            self._sql("INSERT OR REPLACE INTO spells VALUES (?, ?)", (event.id, event.spells.tobytes()))
+            data = packed(event.spells, SPELL_LAYOUT)
+            self._sql("INSERT OR REPLACE INTO spells (event, data) VALUES (?, ?)", (event.id, data))
 
     def commands(self) -> list[Command]:
-        return [Command(*row) for row in self._sql("SELECT * FROM commands")]
+        return [_command_from(row) for row in self._sql(f"SELECT {_COMMAND} FROM commands")]
 
     def command(self, customer: int) -> Command | None:
-        row = self._sql("SELECT * FROM commands WHERE customer = ?", (customer,)).fetchone()
-        return row and Command(*row)
+        row = self._sql(f"SELECT {_COMMAND} FROM commands WHERE customer = ?", (customer,)).fetchone()
+        return None if row is None else _command_from(row)
+
+    def _columns(self, table: str, **types: type) -> Records:
+        rows = self._sql(f"SELECT {', '.join(types)} FROM {table}").fetchall()
+        return np.array(rows, list(types.items()))
 
     def seq(self, customers: int) -> Ints:
-        seq = np.zeros(customers, np.int64)
-        rows = np.array(self._sql("SELECT customer, seq FROM commands").fetchall(), np.int64).reshape(-1, 2)
-        seq[rows[:, 0]] = rows[:, 1]
+        seq, stored = np.zeros(customers, np.int64), self._columns("commands", customer=int, seq=int)
+        seq[stored["customer"]] = stored["seq"]
         return seq
 
     def experience(self, fleet: Fleet) -> Experience:
         experience = Experience(*fleet.options.shape)
         if stored := self.get("state", "fleet_experience"):
-            experience.fleet = FleetExperience(**stored | {"traits": Traits(**stored["traits"])})
-        rows = self._sql("SELECT * FROM experience").fetchall()
-        experience.records[[row[0] for row in rows]] = np.array([row[1:] for row in rows], RECORD)
-        table = np.array(self._sql("SELECT * FROM estimates").fetchall(), float).reshape(-1, 4)
-        customers = table[:, 0].astype(int)
-        options = fleet.option_of(customers, table[:, 1].astype(int))
-        cells = customers[options != OFF], options[options != OFF]
-        experience.factors[cells], experience.weights[cells] = table[options != OFF, 2:].T
+            experience.fleet = fleet_experience_from(stored)
+        records = self._columns("experience", customer=int, **dict.fromkeys(_EXPERIENCE, float))
+        for name in _EXPERIENCE:
+            experience.records[name][records["customer"]] = records[name]
+        estimates = self._columns("estimates", customer=int, strategy=int, factor=float, weight=float)
+        options = fleet.option_of(estimates["customer"], estimates["strategy"])
+        estimates, options = estimates[options != OFF], options[options != OFF]
+        experience.factors[estimates["customer"], options] = estimates["factor"]
+        experience.weights[estimates["customer"], options] = estimates["weight"]
         return experience
 
     def _save_experience(self, portfolio: Portfolio, customers: list[int]) -> None:
         experience = portfolio.experience
-        self.put("state", "fleet_experience", asdict(experience.fleet))
-        records = zip(customers, experience.records[customers].tolist(), strict=True)
+        self.put("state", "fleet_experience", fleet_experience_document(experience.fleet))
+        records = zip(customers, experience.records[customers][_EXPERIENCE].tolist(), strict=True)
         self._many(
-            "INSERT OR REPLACE INTO experience VALUES (?, ?, ?, ?, ?, ?)", ((c, *record) for c, record in records)
+            f"INSERT OR REPLACE INTO experience (customer, {', '.join(_EXPERIENCE)}) VALUES (?, ?, ?, ?, ?, ?)",
+            ((customer, *record) for customer, record in records),
         )
         rows, options = np.nonzero(experience.weights[customers] > 0)
-        cells = np.array(customers)[rows], options
-        columns = (cells[0], portfolio.fleet.options[cells], experience.factors[cells], experience.weights[cells])
+        owners = np.array(customers)[rows]
+        by_option = (portfolio.fleet.options, experience.factors, experience.weights)
         self._many(
-            "INSERT OR REPLACE INTO estimates VALUES (?, ?, ?, ?)",
-            zip(*(column.tolist() for column in columns), strict=True),
+            "INSERT OR REPLACE INTO estimates (customer, strategy, factor, weight) VALUES (?, ?, ?, ?)",
+            zip(owners.tolist(), *(table[owners, options].tolist() for table in by_option), strict=True),
         )
 
     def save(self, portfolio: Portfolio, changes: Changes) -> None:
-        self.put("state", "controls", vars(portfolio.controls))
-        for event_id in changes.events:
-            self.save_event(portfolio.book.events[event_id], with_spells=event_id in changes.spells)
-        rows = (
-            (c.customer, c.seq, c.event, c.reason, c.strategy, c.start, c.until, c.expected_kw)
-            for c in changes.commands.values()
+        self.put("state", "controls", controls_document(portfolio.controls))
+        for event in changes.events.values():
+            self.save_event(event, with_spells=event.id in changes.with_new_spells)
+        self._many(
+            f"INSERT OR REPLACE INTO commands ({_COMMAND}) VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+            map(_command_row, changes.commands.values()),
         )
-        self._many("INSERT OR REPLACE INTO commands VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)
         if changes.learned:
             self._save_experience(portfolio, sorted(changes.learned))
-        self.save_decisions(changes.decisions)
-
-    def save_decisions(self, decisions: Iterable[Decision]) -> None:
-        rows = ((*astuple(decision)[:4], json.dumps(decision.figures)) for decision in decisions)
-        self._many("INSERT INTO decisions (time, event, kind, reason, figures) VALUES (?, ?, ?, ?, ?)", rows)
+        self._many(
+            "INSERT INTO decisions (time, event, kind, reason, figures) VALUES (?, ?, ?, ?, ?)",
+            ((each.time, each.event, each.kind, each.reason, json.dumps(each.figures)) for each in changes.decisions),
+        )
 
     def decisions(self, event: str | None, most: int) -> list[Decision]:
         """The latest, oldest first: of one event or, with None, of all."""

@@ -37,7 +37,7 @@ class DispatchForm(BaseModel):
         """The trigger, as `dr/events` takes it."""
         now, zone, known = portfolio.now, portfolio.calendar.zone, portfolio.book.events.get(self.id or "")
         old = known.trigger if known else None
-        if not now:
+        if not portfolio.has_time:
             raise BadInput("the external clock has not ticked yet")
         if self.group and not len(portfolio.fleet.members(self.group)):
             raise BadInput(f"no customer is in group {quoted(self.group)}")

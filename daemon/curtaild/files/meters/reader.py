@@ -11,7 +11,7 @@ from curtaild.files.meters import columns, nem12
 from curtaild.files.meters.metered import ImportOptions, Metered
 from curtaild.files.meters.resample import Resampler
 from curtaild.files.meters.tabular import read_table
-from curtaild.files.tables import Progress, open_table, opened
+from curtaild.files.tables import ReportProgress, open_table, opened
 from curtaild.parsing.errors import BadInput, quoted
 from curtaild.parsing.ids import checked_id
 
@@ -26,7 +26,7 @@ class MeterFile:
 
 
 def read_meter_file(
-    path: Path, calendar: Calendar, options: ImportOptions, progress: Progress | None = None
+    path: Path, calendar: Calendar, options: ImportOptions, progress: ReportProgress | None = None
 ) -> MeterFile:
     metered = _read(path, options, progress)
     left_out = metered.remarks.left_out
@@ -44,7 +44,7 @@ def read_meter_file(
     return MeterFile(series, _summary(resampler, series, options))
 
 
-def _read(path: Path, options: ImportOptions, progress: Progress | None) -> Metered:
+def _read(path: Path, options: ImportOptions, progress: ReportProgress | None) -> Metered:
     with opened(path) as (file, _):
         if file.read(200).translate(None, b"\x00\xef\xbb\xbf\xff\xfe").lstrip().startswith(b"<"):
             from curtaild.files.meters.green_button import read_green_button

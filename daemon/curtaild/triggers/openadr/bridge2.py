@@ -5,7 +5,8 @@ from typing import Any
 
 from curtaild.parsing.errors import quoted
 from curtaild.triggers.openadr import v2
-from curtaild.triggers.openadr.bridge import Record, VtnBridge
+from curtaild.triggers.openadr.bridge import VtnBridge
+from curtaild.triggers.openadr.record import Record
 from curtaild.triggers.openadr.settings import OpenAdr2
 from curtaild.triggers.openadr.timeline import Timeline
 from curtaild.triggers.source import Host

@@ -11,7 +11,8 @@ from curtaild.parsing.errors import quoted, summarised
 from curtaild.programme.events import Event as CoreEvent
 from curtaild.programme.messages import Refused
 from curtaild.triggers.openadr import reports, v3
-from curtaild.triggers.openadr.bridge import Record, VtnBridge
+from curtaild.triggers.openadr.bridge import VtnBridge
+from curtaild.triggers.openadr.record import Record
 from curtaild.triggers.openadr.settings import OpenAdr3
 from curtaild.triggers.openadr.timeline import Timeline
 from curtaild.triggers.source import Host
@@ -66,7 +67,9 @@ class Bridge3(VtnBridge):
             known = None
         if known and not _supersedes(known, None if deleted else body, created, modified, aged):
             return
-        earlier = self._read(known)[1] if known and known.body else None
+        earlier = None
+        if known and known.body:
+            _, earlier, _ = self._read(known)
         running = earlier is not None and earlier.end > now
         unusable = ignored and not (timeline and timeline.steps) and not (deleted or v3.is_cancelled(event, settings))
         if known and known.issued and running and unusable:
@@ -77,15 +80,16 @@ class Bridge3(VtnBridge):
         )
         if not known or not known.body or _timing(known.body) != _timing(body) or not running:
             endless = when is not None and when.end - when.start > 365 * DAY
-            record.anchor = now if live or endless else int(min(now, modified or now))
+            anchor = now if live or endless else int(min(now, modified or now))
+            record.anchor = anchor if self.portfolio.has_time else None
         # A retained deletion may be just behind a retained creation, so neither is acted on yet.
         self.put(record, at_once=deleted or not aged)
         if aged:
             self.hold()
 
     def _read(self, record: Record) -> tuple[v3.Event, v3.Schedule | None, str | None]:
-        event = v3.Event.model_validate(record.body)
-        when = v3.schedule(event, self.settings, record.anchor, self.seed) if v3.is_ours(event, self.settings) else None
+        event, anchor = v3.Event.model_validate(record.body), record.anchor or self.portfolio.now
+        when = v3.schedule(event, self.settings, anchor, self.seed) if v3.is_ours(event, self.settings) else None
         return event, when, v3.group_of(event, self.settings, self.portfolio.fleet.groups)
 
     def timeline(self, record: Record) -> tuple[Timeline | None, list[str]]:
@@ -100,40 +104,37 @@ class Bridge3(VtnBridge):
         return timeline, ignored
 
     def also_due(self, record: Record) -> bool:
-        (event, when, group), more = self._read(record), False
+        event, when, group = self._read(record)
         if when is None or not self.settings.url:
             return False
+        now, more = self.portfolio.now, False
         for index, asked in enumerate(event.report_descriptors):
             if reports.unsupported(asked):
                 continue
-            key, delay_s = f"{index}-{asked.payload_type}", self.settings.report_delay_seconds * asked.historical
-            number, due = record.reported.get(key, 0), list[tuple[int, list[v3.Span], int]]()
+            key = f"{index}-{asked.payload_type}"
+            delay_s = self.settings.report_delay_seconds if asked.historical else 0
+            number, due = record.reported.get(key, 0), list[reports.Due]()
             for _ in range(10_000):
                 coming = reports.nth_report(event, when, asked, number)
-                if coming is None or coming[0] + delay_s > self.portfolio.now:
+                if coming is None or coming.time + delay_s > now:
                     break
                 # Reports that fell due before we heard of the event are not made up for (User Guide, 7.5).
-                due = [each for each in due if each[2] >= record.anchor][-50:]
-                due.append((number, coming[1], coming[0]))
+                due = [each for each in due if each.time >= (record.anchor or now)][-50:]
+                due.append(coming)
                 number += 1
             more |= coming is not None
             record.reported[key] = number
-            for serial, spans, due_at in due:
-                if due_at > self.portfolio.now - 7 * DAY:
-                    members, core = (
-                        self.portfolio.fleet.members(group),
-                        self._core(record, spans[0].start, spans[-1].end),
-                    )
-                    content = reports.report(self.portfolio, event, asked, spans, members, core, self.settings)
-                    self._queue(f"{event.id[:80]}-{int(record.created)}-{key}-{serial}", content)
+            for report in (each for each in due if each.time > now - 7 * DAY):
+                members = self.portfolio.fleet.members(group)
+                core = self._core(record, report.spans[0].start, report.spans[-1].end)
+                content = reports.report(self.portfolio, event, asked, report.spans, members, core, self.settings)
+                self._queue(f"{event.id[:80]}-{int(record.created)}-{key}-{report.number}", content)
         return more
 
     def _core(self, record: Record, start: int, end: int) -> CoreEvent:
         """The dispatcher's event for that time, or a stand-in where nobody was asked to do anything."""
-        events = filter(None, (self.portfolio.book.events.get(issued["id"]) for issued in record.issued.values()))
-        return next(
-            (e for e in events if e.start < end and e.end > start), CoreEvent("", "completed", start, end, start)
-        )
+        events = filter(None, (self.portfolio.book.events.get(issued.event_id) for issued in record.issued.values()))
+        return next((e for e in events if e.start < end and e.end > start), CoreEvent.supposed(start, end))
 
     def _queue(self, name: str, content: dict[str, Any]) -> None:
         if len(self.waiting) >= _MOST_WAITING_REPORTS:

@@ -1,7 +1,7 @@
 """The reports that an OpenADR 3 event asks for: when each is due, and what it says."""
 
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,7 +45,13 @@ def _span(when: Schedule, index: int, implied: bool) -> Span | None:
     return Span(start, min(end, when.end), interval) if (period_s or not turn) and start < when.end else None
 
 
-def nth_report(event: Event, when: Schedule, asked: Descriptor, number: int) -> tuple[int, list[Span]] | None:
+class Due(NamedTuple):
+    time: int
+    spans: list[Span]
+    number: int
+
+
+def nth_report(event: Event, when: Schedule, asked: Descriptor, number: int) -> Due | None:
     """When a report is due, and its intervals (User Guide, 7.5). None once there are no more."""
     count, implied = len(when.spans), not event.intervals
     size = min(asked.num_intervals if asked.num_intervals > 0 else count, _MOST_INTERVALS)
@@ -63,12 +69,12 @@ def nth_report(event: Event, when: Schedule, asked: Descriptor, number: int) -> 
     spans = [span for index in indices if (span := _span(when, index, implied))]
     if not spans or (number and asked.historical and _span(when, max(indices[-1] - every + 1, 0), implied) is None):
         return None
-    return (max(span.end for span in spans) if asked.historical else spans[0].start), spans
+    return Due(max(span.end for span in spans) if asked.historical else spans[0].start, spans, number)
 
 
 def _means(portfolio: Portfolio, kw: Floats, slots: range, spans: list[Span]) -> tuple[Floats, Floats]:
     """Spans x customers: the mean of what is known, and the share of the span that is."""
-    starts, ends = (np.array([span[side] for span in spans]) for side in (0, 1))
+    starts, ends = np.array([span.start for span in spans]), np.array([span.end for span in spans])
     weights = overlap(portfolio.calendar.edges(slots), starts, ends).T.astype(float)
     known = weights @ ~np.isnan(kw)
     return weights @ np.nan_to_num(kw) / np.maximum(known, 1e-9), known / np.maximum(

@@ -88,10 +88,10 @@ class Timeline:
             first, min(max(first, (now + _AHEAD_S - self.start) // DAY) + 1, math.ceil((self.end - self.start) / DAY))
         )
 
-    def trigger(self, window: int, calendar: Calendar, not_before: int = 0) -> Trigger | None:
+    def trigger(self, window: int, calendar: Calendar, not_before: int | None = None) -> Trigger | None:
         """With no id yet. None if nothing is asked on that day."""
         first = self.start + window * DAY
-        steps = list(self._between(max(first, not_before), min(first + DAY, self.end)))
+        steps = list(self._between(max(first, not_before or first), min(first + DAY, self.end)))
         asking = [step for step in steps if self.is_cap or step.kw]
         if not asking:
             return None
@@ -103,6 +103,5 @@ class Timeline:
         goals = [round(float(part.min() if self.is_cap else part.mean()), 6) for part in parts]
         goals = goals[:1] if len(set(goals)) == 1 else goals
         limits = tuple(None if goal == np.inf else goal for goal in goals) if self.is_cap else None
-        return Trigger(
-            "", start, end, None if self.is_cap else tuple(goals), None, limits, 0, self.priority, self.group
-        )
+        targets = None if self.is_cap else tuple(goals)
+        return Trigger("", start, end, targets, limit_kw=limits, priority=self.priority, group=self.group)

@@ -8,7 +8,8 @@ from curtaild.dispatch.capacity import capacity as offer
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.mqtt.outgoing import CapacityPayload, capacity_payload
 from curtaild.parsing.errors import BadInput, quoted
-from curtaild.programme.events import LONGEST_EVENT_S, Event
+from curtaild.programme.events import Event
+from curtaild.programme.terms import LONGEST_EVENT_S
 
 View = dict[str, Any]
 

@@ -3,14 +3,16 @@
 import numpy as np
 
 from curtaild.arrays import OFF, Ints
-from curtaild.calendar import DAY, HOUR
+from curtaild.calendar import DAY, HOUR, Hours
 from curtaild.dispatch import rules
 from curtaild.dispatch.observation import Observation
 from curtaild.dispatch.portfolio import Portfolio
+from curtaild.dispatch.usage import events_served, served_this_year_s
 from curtaild.mqtt.outgoing import command_payload
 from curtaild.parsing.numbers import figure
 from curtaild.parsing.times import iso
 from curtaild.programme.events import Event
+from curtaild.programme.ineligibility import ELIGIBLE, Ineligibility
 from curtaild.settlement.accuracy import baseline_accuracy
 from curtaild.store.records import Store
 from curtaild.web.views.common import View, find_event
@@ -49,14 +51,14 @@ def page(portfolio: Portfolio, search: str, number: int, event: Event | None) ->
 
 def _rows(portfolio: Portfolio, customers: Ints, event: Event | None) -> list[View]:
     fleet, calendar, now = portfolio.fleet, portfolio.calendar, portfolio.now
-    hours = event if event and event.is_open else Event("", "scheduled", now, now + HOUR, now)
+    hours = event if event and event.is_open else Event.supposed(now, now + HOUR)
     estimates = Observation(portfolio, hours, customers, now).estimate.prior
     spread = np.sqrt(estimates.relative_variance + portfolio.experience.fleet.factor_variance)
     slots = calendar.slots(now - _FRESHNESS_S, now + 1)
     heard = ~np.isnan(portfolio.history.read(slots, customers))
     last = np.minimum(calendar.start(slots.stop) - heard[::-1].argmax(0) * calendar.interval_s, now)
-    left_s = fleet.rule("max_per_year_s") - rules.served_this_year_s(portfolio)
-    events_left = fleet.rule("max_events_per_month") - rules.events_served(portfolio, now, "max_events_per_month")
+    left_s = fleet.rule("max_per_year_s") - served_this_year_s(portfolio)
+    events_left = fleet.rule("max_events_per_month") - events_served(portfolio, now, "month")
     reasons = _reasons(portfolio, customers, event)
     return [
         {
@@ -86,23 +88,18 @@ def _rows(portfolio: Portfolio, customers: Ints, event: Event | None) -> list[Vi
 def _reasons(portfolio: Portfolio, customers: Ints, event: Event | None) -> list[str]:
     if event is None:
         return ["There has been no event yet."] * len(customers)
-    live = rules.access(portfolio, event).bar if event.is_open else None
-    at_start = event.bars_at_start
-    return [
-        _reason(
-            portfolio,
-            event,
-            customer,
-            OFF if live is None else live[customer],
-            at_start[customer] if customer < len(at_start) else None,
-        )
-        for customer in customers.tolist()
-    ]
+
+    def of(customer: int, ineligibility: Ints | None) -> int | None:
+        return None if ineligibility is None or customer >= len(ineligibility) else int(ineligibility[customer])
+
+    at_present = rules.access(portfolio, event).ineligibility if event.is_open else None
+    at_start = event.progress.ineligibility_at_start
+    return [_reason(portfolio, event, each, of(each, at_present), of(each, at_start)) for each in customers.tolist()]
 
 
-def _reason(portfolio: Portfolio, event: Event, customer: int, bar_now: int, bar_at_start: int | None) -> str:
+def _reason(portfolio: Portfolio, event: Event, customer: int, at_present: int | None, at_start: int | None) -> str:
     spells, local = event.served[event.served["customer"] == customer], portfolio.calendar.local
-    opted_out = customer in event.opted_out
+    opted_out = customer in event.progress.opted_out
     if len(spells):
         since, until = (f"{local(moment):%H:%M}" for moment in (spells["start"][0], spells["end"][-1]))
         cause = "in the first plan" if spells["told"][0] == event.spells["told"].min() else "in a re-selection"
@@ -113,22 +110,23 @@ def _reason(portfolio: Portfolio, event: Event, customer: int, bar_now: int, bar
             )
         ending = " when it opted out" if opted_out else " before the end" if spells["end"][-1] < event.end else ""
         return f"Called {cause}, from {since}; released at {until}{ending}."
-    bar = bar_now if bar_now != OFF else bar_at_start
-    if opted_out or (bar is not None and bar != OFF):
-        return f"Not called: {rules.Bar.OPTED_OUT.value if opted_out or bar is None else rules.BARS[bar].value}."
-    if bar_at_start is None:
+    if opted_out:
+        return f"Not called: {Ineligibility.OPTED_OUT.words}."
+    for why in (at_present, at_start):
+        if why is not None and why != ELIGIBLE:
+            return f"Not called: {Ineligibility(why).words}."
+    if at_start is None:
         return "Available; no plan has been made yet." if event.is_open else "Not called: no plan included it."
     return "Not called: available, but others hold the target with fewer calls or less noise."
 
 
 def explain(portfolio: Portfolio, store: Store, customer: int, event: Event | None) -> View:
     calendar, own = portfolio.calendar, np.array([customer])
-    hours_s = (
-        tuple(calendar.wall(np.array([event.start, event.end]))[1].tolist())
-        if event and event.end > event.start
-        else (13 * HOUR, 17 * HOUR)
-    )
-    accuracy, command = baseline_accuracy(portfolio, own, (hours_s[0], hours_s[1])), store.command(customer)
+    hours = Hours(13 * HOUR, 17 * HOUR)
+    if event and event.end > event.start:
+        _, seconds = calendar.wall(np.array([event.start, event.end]))
+        hours = Hours(*seconds.tolist())
+    accuracy, command = baseline_accuracy(portfolio, own, hours), store.command(customer)
     calls = [
         {
             "event": each.id,

@@ -12,8 +12,9 @@ from curtaild.metering.series import known_mean
 from curtaild.mqtt.outgoing import status_payload
 from curtaild.parsing.numbers import figure, figures
 from curtaild.parsing.times import iso
-from curtaild.programme.events import Event
+from curtaild.programme.events import Event, Progress
 from curtaild.programme.messages import Decision, Refused, Trigger
+from curtaild.programme.terms import terms_of
 from curtaild.settlement import delivery
 from curtaild.store.records import Store
 from curtaild.web.views.common import View
@@ -24,13 +25,13 @@ _MOST_DECISIONS = 500
 
 def summary(portfolio: Portfolio, event: Event) -> View:
     zone = portfolio.calendar.zone
-    called = len(np.unique(event.served["customer"]))
+    called = len(event.customers_called)
     # An imported event has no status: nothing is published for it.
     known = {"id": event.id, "state": event.state, "start": iso(event.start, zone), "end": iso(event.end, zone)}
     fields = (
         dict(status_payload(event, zone))
-        if event.status
-        else known | {"reason": event.reason, "customers_called": called}
+        if event.cached.status
+        else known | {"reason": event.cached.reason, "customers_called": called}
     )
     return fields | {"priority": event.trigger and event.trigger.priority, "group": event.group}
 
@@ -53,7 +54,7 @@ def decisions(portfolio: Portfolio, found: list[Decision]) -> list[View]:
 
 def overview(portfolio: Portfolio, store: Store) -> View:
     return {
-        "now": iso(portfolio.now, portfolio.calendar.zone) if portfolio.now else None,
+        "now": iso(portfolio.now, portfolio.calendar.zone) if portfolio.has_time else None,
         "timezone": portfolio.calendar.zone.key,
         "mode": portfolio.controls.mode,
         "customers": len(portfolio.fleet.numbers),
@@ -81,7 +82,7 @@ def detail(portfolio: Portfolio, store: Store, event: Event) -> View:
         load_kw = delivery.bridged(portfolio, result.slots, members, calendar.day(event.start))[0]
         total_kw = np.where(np.isnan(load_kw).all(1), np.nan, np.nansum(load_kw, 1, dtype=float))
         series["portfolio_kw"] = figures(total_kw) + [None] * (len(slots) - len(total_kw))
-        series["limit_kw"] = figures(event.goal_kw(calendar.edges(slots)))
+        series["limit_kw"] = figures(event.terms.goal_kw(calendar.edges(slots)))
     return summary(portfolio, event) | {
         "intervals": {
             "edges": [iso(edge, calendar.zone) for edge in calendar.edges(slots).tolist()],
@@ -139,8 +140,8 @@ def preview(portfolio: Portfolio, trigger: Trigger) -> View:
     events, known = portfolio.book.events, portfolio.book.events.get(trigger.id)
     if known and not known.is_open:
         raise Refused(f"event {trigger.id!r} is {known.state}, and cannot be revised")
-    trial = replace(known) if known else Event(trigger.id, "scheduled", 0, 0)
-    trial.adopt(trigger, portfolio.now, portfolio.calendar)
+    terms = terms_of(trigger, known.terms if known else None, portfolio.now, portfolio.calendar)
+    trial = Event(trigger.id, terms, replace(known.progress, replanned_at=None) if known else Progress())
     portfolio.book.events = events | {trial.id: trial}
     try:
         review = planner.review(portfolio, trial, rules.access(portfolio, trial, foresee=True), preview=True)

@@ -1,0 +1,110 @@
+"""Look at an open event when that is due, and send the commands that the planner asks for."""
+
+import numpy as np
+
+from curtaild.arrays import OFF
+from curtaild.calendar import DAY
+from curtaild.dispatch import planner, rules
+from curtaild.dispatch.capacity import capacity
+from curtaild.dispatch.orders import Orders
+from curtaild.dispatch.status import explain_review
+from curtaild.programme.events import Event
+from curtaild.programme.ineligibility import Ineligibility
+from curtaild.programme.words import counted, kw
+
+_FORESEEN_S = 7 * DAY  # an event further ahead gets no forecast
+_NOTED_CHANGE = 0.1  # of the target: a shortfall that changes by this much is noted again
+
+
+class Steering:
+    def __init__(self, orders: Orders) -> None:
+        self.orders, self.portfolio = orders, orders.portfolio
+
+    def attend(self, event: Event) -> None:
+        portfolio, now, progress = self.portfolio, self.portfolio.now, event.progress
+        if event.state == "scheduled" and now >= event.begins:
+            event.move("begins")
+            event.review_soon()
+        period_s = portfolio.policy.review_s if event.state == "active" else portfolio.calendar.interval_s
+        notice_s = max(terms.notice_s for terms in portfolio.fleet.terms)
+        notice_due = notice_s > 0 and now + period_s + notice_s > event.begins
+        planning = event.state == "active" or len(event.spells) > 0 or notice_due
+        if progress.reviewed_at is not None and (now // period_s == progress.reviewed_at // period_s or not planning):
+            return
+        progress.reviewed_at, progress.reached = now, event.latest(now)
+        self.orders.changes.outdate(event)
+        if planning:
+            self._review(event)
+        elif not event.is_cap and event.begins < now + _FORESEEN_S:
+            self._foresee(event)
+
+    def _foresee(self, event: Event) -> None:
+        offer = capacity(self.portfolio, event.begins, event.end, event=event)
+        target_kw = float(event.terms.goal_kw(np.array([event.begins, event.end]))[0])
+        event.cached.expected_kw = min(offer.expected_kw, target_kw)
+        event.cached.shortfall_kw = max(target_kw - offer.expected_kw, 0)
+        if event.cached.shortfall_kw:
+            event.cached.reason += f" The available customers can shed only about {kw(offer.expected_kw)}."
+
+    def _review(self, event: Event) -> None:
+        access = rules.access(self.portfolio, event)
+        if self._hold_to_rules(event, access):
+            access = rules.access(self.portfolio, event)
+        review, cached = planner.review(self.portfolio, event, access), event.cached
+        if event.state == "active" and event.progress.ineligibility_at_start is None:
+            event.progress.ineligibility_at_start = access.ineligibility.astype(np.int8)
+            event.progress.ineligibility_at_start[review.customers] = review.ineligibility
+        if (review.before != review.after).any():
+            self._carry_out(event, review, access)
+        elif event.state == "active":
+            cached.reason = f"Expecting {kw(review.expected_kw)} against {kw(review.target_kw)}; no change is needed."
+        if review.shortfall_kw:
+            cached.reason = f"Short by {kw(review.shortfall_kw)}: {review.shortfall_reason}."
+            change_kw = abs(review.shortfall_kw - cached.shortfall_kw)
+            if not cached.shortfall_kw or change_kw > _NOTED_CHANGE * review.target_kw:
+                self.orders.note(event, "shortfall", cached.reason, shortfall_kw=review.shortfall_kw)
+        cached.needed_kw, cached.expected_kw = review.target_kw, review.expected_kw
+        cached.shortfall_kw = review.shortfall_kw
+
+    def _hold_to_rules(self, event: Event, access: rules.Access) -> bool:
+        """Bring commands in force into line with a revision or changed rules. True if anyone was released."""
+        spells, customers = event.spells, event.spells["customer"]
+        until = access.until[customers]
+        gone = access.barred_by(Ineligibility.NOT_ENROLLED, Ineligibility.EXCLUDED)[customers]
+        gone |= until <= np.maximum(self.portfolio.now, spells["start"])
+        released = self.orders.release(
+            event, customers[gone & spells["open"]], "The event or the customer's rules changed."
+        )
+        moved = np.flatnonzero(spells["open"] & (until != spells["end"]))
+        spells["end"][moved] = until[moved]
+        self.orders.tell_again(event, moved, "The end of the call changed.")
+        if released or len(moved):
+            done = f"released {counted(released)} and moved the end for {len(moved):,}"
+            self.orders.note(event, "adjusted", f"The event or the rules changed, so {done}.")
+        return released > 0
+
+    def _carry_out(self, event: Event, review: planner.Review, access: rules.Access) -> None:
+        first, changed = not len(event.spells), review.before != review.after
+        sentence = explain_review(self.portfolio, review, first=first)
+        released, called = changed & (review.after == OFF), changed & (review.after != OFF)
+        self.orders.release(event, review.customers[released], "No longer needed for the target.")
+        customers = review.customers[called]
+        self.orders.curtail(
+            event,
+            customers,
+            review.after[called],
+            access.start[customers],
+            access.until[customers],
+            review.promised_kw[called],
+            "Selected for the target." if first else "Selected to hold the target.",
+        )
+        self.orders.note(
+            event,
+            "selected" if first else "reselected",
+            sentence,
+            changes=int(changed.sum()),
+            target_kw=review.target_kw,
+            before_kw=review.heading_kw,
+            after_kw=review.expected_kw,
+        )
+        event.cached.reason, event.progress.replanned_at = sentence, self.portfolio.now

@@ -1,0 +1,237 @@
+"""What is stored, field by field. Renaming an attribute elsewhere cannot change the format.
+
+A name here is never changed or taken away. Format 1 writes 0 for a time that has not come.
+"""
+
+import base64
+import zlib
+from typing import Any
+
+import numpy as np
+
+from curtaild.arrays import Ints, Records
+from curtaild.dispatch.portfolio import Controls
+from curtaild.estimation.experience import FleetExperience
+from curtaild.estimation.traits import Traits
+from curtaild.programme.events import Cached, Event, Progress
+from curtaild.programme.messages import Status, Trigger
+from curtaild.programme.spells import SPELL
+from curtaild.programme.terms import Goal, Pause, Terms
+
+Document = dict[str, Any]
+
+SPELL_LAYOUT = np.dtype(
+    [
+        ("customer", "<i4"), ("strategy", "<i4"), ("told", "<i8"), ("start", "<i8"), ("end", "<i8"),
+        ("expected_kw", "<f4"), ("open", "?"),
+    ]
+)  # fmt: skip
+READING_LAYOUT = np.dtype(
+    [
+        ("customer", "<i4"), ("time", "<f8"), ("value", "<f8"), ("seconds", "<f4"), ("kind", "u1"),
+        ("channel", "u1"), ("channels", "u1"), ("sign", "i1"),
+    ]
+)  # fmt: skip
+
+
+def packed(records: Records, layout: np.dtype[Any]) -> bytes:
+    return _by_name(records, layout).tobytes()
+
+
+def unpacked(data: bytes, layout: np.dtype[Any], in_memory: np.dtype[Any]) -> Records:
+    """The result may be read-only."""
+    return _by_name(np.frombuffer(data, layout), in_memory)
+
+
+def _by_name(records: Records, dtype: np.dtype[Any]) -> Records:
+    if records.dtype == dtype:
+        return records
+    converted = np.zeros(len(records), dtype)
+    for name in dtype.names or ():
+        converted[name] = records[name]
+    return converted
+
+
+def _tuple(values: list[Any] | None) -> tuple[Any, ...] | None:
+    return None if values is None else tuple(values)
+
+
+def _trigger_document(trigger: Trigger) -> Document:
+    return {
+        "id": trigger.id,
+        "start": trigger.start,
+        "end": trigger.end,
+        "target_kw": trigger.target_kw,
+        "target_kwh": trigger.target_kwh,
+        "limit_kw": trigger.limit_kw,
+        "revision": trigger.revision,
+        "priority": trigger.priority,
+        "group": trigger.group,
+    }
+
+
+def _trigger(stored: Document) -> Trigger:
+    return Trigger(
+        id=stored["id"],
+        start=stored["start"],
+        end=stored["end"],
+        target_kw=_tuple(stored["target_kw"]),
+        target_kwh=stored["target_kwh"],
+        limit_kw=_tuple(stored["limit_kw"]),
+        revision=stored["revision"],
+        priority=stored["priority"],
+        group=stored["group"],
+    )
+
+
+def _status_document(status: Status) -> Document:
+    return {
+        "state": status.state,
+        "reason": status.reason,
+        "target_kw": status.target_kw,
+        "expected_kw": status.expected_kw,
+        "delivered_kw": status.delivered_kw,
+        "delivered_kwh": status.delivered_kwh,
+        "shortfall_kw": status.shortfall_kw,
+        "customers": status.customers,
+        "customers_called": status.customers_called,
+        "silent_meters": status.silent_meters,
+    }
+
+
+def _status(stored: Document) -> Status:
+    return Status(
+        state=stored["state"],
+        reason=stored["reason"],
+        target_kw=stored["target_kw"],
+        expected_kw=stored["expected_kw"],
+        delivered_kw=stored["delivered_kw"],
+        delivered_kwh=stored["delivered_kwh"],
+        shortfall_kw=stored["shortfall_kw"],
+        customers=stored["customers"],
+        customers_called=stored["customers_called"],
+        silent_meters=stored["silent_meters"],
+    )
+
+
+def _as_text(codes: Ints | None) -> str:
+    return "" if codes is None else base64.b64encode(zlib.compress(codes.astype(np.int8).tobytes())).decode()
+
+
+def _from_text(text: str) -> Ints | None:
+    return np.frombuffer(zlib.decompress(base64.b64decode(text)), np.int8) if text else None
+
+
+def event_document(event: Event) -> Document:
+    """All but the spells."""
+    terms, progress, cached = event.terms, event.progress, event.cached
+    return {
+        "id": event.id,
+        "start": terms.start,
+        "begins": terms.begins,
+        "end": terms.end,
+        "trigger": terms.trigger and _trigger_document(terms.trigger),
+        "goal_times": [goal.since for goal in terms.goals],
+        "goals_kw": [goal.kw for goal in terms.goals],
+        "pauses": [[pause.since, pause.until] for pause in terms.pauses],
+        "state": progress.state,
+        "opted_out": sorted(progress.opted_out),
+        "reviewed": progress.reviewed_at or 0,
+        "replanned": progress.replanned_at or 0,
+        "reached": progress.reached or 0,
+        "packed_bars": _as_text(progress.ineligibility_at_start),
+        "closing_kwh": progress.closing_kwh,
+        "learned": progress.learned,
+        "taught": progress.taught,
+        "reason": cached.reason,
+        "needed_kw": cached.needed_kw,
+        "expected_kw": cached.expected_kw,
+        "shortfall_kw": cached.shortfall_kw,
+        "status": cached.status and _status_document(cached.status),
+        "stale": cached.stale,
+    }
+
+
+def event_from(stored: Document, spells: bytes) -> Event:
+    terms = Terms(
+        start=stored["start"],
+        begins=stored["begins"] or stored["start"],
+        end=stored["end"],
+        trigger=stored["trigger"] and _trigger(stored["trigger"]),
+        goals=tuple(map(Goal, stored["goal_times"], stored["goals_kw"])),
+        pauses=tuple(Pause(since, until) for since, until in stored["pauses"]),
+    )
+    progress = Progress(
+        state=stored["state"],
+        spells=unpacked(spells, SPELL_LAYOUT, SPELL).copy(),
+        opted_out=set(stored["opted_out"]),
+        reviewed_at=stored["reviewed"] or None,
+        replanned_at=stored["replanned"] or None,
+        reached=stored["reached"] or None,
+        ineligibility_at_start=_from_text(stored["packed_bars"]),
+        closing_kwh=stored["closing_kwh"],
+        learned=stored["learned"],
+        taught=stored["taught"],
+    )
+    cached = Cached(
+        reason=stored["reason"],
+        needed_kw=stored["needed_kw"],
+        expected_kw=stored["expected_kw"],
+        shortfall_kw=stored["shortfall_kw"],
+        status=stored["status"] and _status(stored["status"]),
+        stale=stored["stale"],
+    )
+    return Event(stored["id"], terms, progress, cached)
+
+
+def controls_document(controls: Controls) -> Document:
+    return {
+        "now": controls.now or 0,
+        "advanced": controls.advanced or 0,
+        "mode": controls.mode,
+        "excluded": sorted(controls.excluded),
+        "seq_floor": controls.seq_floor,
+    }
+
+
+def controls_from(stored: Document) -> Controls:
+    return Controls(
+        now=stored["now"] or None,
+        advanced=stored["advanced"] or None,
+        mode=stored["mode"],
+        excluded=set(stored["excluded"]),
+        seq_floor=stored["seq_floor"],
+    )
+
+
+# From the stored name to the attribute's.
+_TRAITS = {
+    "ramp_share": "ramp_share",
+    "ramp_s": "ramp_s",
+    "fade_per_hour": "fade_per_hour",
+    "rebound": "rebound",
+    "load_following": "load_following",
+    "no_show": "no_show",
+    "drop_out_per_hour": "drop_out_per_hour",
+    "claim_spread": "claim_spread",
+    "event_spread": "event_spread",
+    "day_spread": "day_spread",
+}
+
+
+def fleet_experience_document(fleet: FleetExperience) -> Document:
+    return {
+        "traits": {key: getattr(fleet.traits, name) for key, name in _TRAITS.items()},
+        "precisions": {key: fleet.precisions[name] for key, name in _TRAITS.items() if name in fleet.precisions},
+        "factor": fleet.factor,
+        "factor_variance": fleet.factor_variance,
+    }
+
+
+def fleet_experience_from(stored: Document) -> FleetExperience:
+    return FleetExperience(
+        traits=Traits(**{_TRAITS[key]: value for key, value in stored["traits"].items()}),
+        precisions={_TRAITS[key]: value for key, value in stored["precisions"].items()},
+        factor=stored["factor"],
+        factor_variance=stored["factor_variance"],
+    )
