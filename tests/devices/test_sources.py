@@ -1,14 +1,11 @@
 """Meters that speak their own formats. The payloads have each device's shape, with values made up here."""
 
-import json
 import subprocess
-from contextlib import closing
 
 import pytest
 
-from curtaild.config.checks import read_setup
 from curtaild.devices.settings import presets
-from curtaild.service.engine import Engine, Message
+from harness.engine import Driver
 from harness.site import CURTAILD
 from harness.timing import NOON, T0, at
 
@@ -54,18 +51,12 @@ class Heard:
 
     def __init__(self, site, source, *steps, zone="UTC"):
         site.configure(f"[[sources]]\n{source}", zone=zone)
-        with closing(Engine(*read_setup(site.config), lambda: T0)) as engine:
+        with Driver(site) as driver:
             for minute, messages in steps:
-                tick = ("dr/clock", {"time": at(minute)})
-                engine.step(
-                    [
-                        Message(t, p if isinstance(p, bytes) else json.dumps(p).encode(), *more)
-                        for t, p, *more in (tick, *messages)
-                    ]
-                )
-            engine.commit(checkpoint=True)
-        self.faults = +engine.faults
-        self.refused = [json.loads(body)["reason"] for topic, body, _ in engine.out if topic == "dr/rejected"]
+                driver.step(("dr/clock", {"time": at(minute)}), *messages)
+            driver.engine.commit(checkpoint=True)
+        self.faults = +driver.engine.vitals().meter_faults
+        self.refused = [refusal["reason"] for refusal in driver.payloads("dr/rejected")]
         self.kw = {stamp[11:16]: kw for (_, stamp), kw in site.exported().items()}
 
 

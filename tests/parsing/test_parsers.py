@@ -17,10 +17,11 @@ from curtaild.files.meters.reader import read_meter_file
 from curtaild.files.past_events import read_past_events
 from curtaild.files.vectors import read_vectors
 from curtaild.log import Log, configure_logging
+from curtaild.mqtt.links import Message
 from curtaild.parsing import typed
 from curtaild.parsing.dialect import Dialect
 from curtaild.parsing.errors import BadInput
-from curtaild.service.engine import Engine, Message
+from curtaild.service.engine import Engine
 from harness.site import ROOT, Site
 from harness.timing import T0, at
 from tests.files import test_meter_files as samples
@@ -146,4 +147,4 @@ def test_messages(tmp_path_factory, messages):
             ("dr/clock", {"time": at(200)}),
         ]
         engine.step([Message(topic, json.dumps(payload).encode()) for topic, payload in script])
-        assert engine.out[-1].topic == "dr/status/clock"
+        assert engine.take_output().urgent[-1].topic == "dr/status/clock"

@@ -20,8 +20,9 @@ import pytest
 
 from curtaild.config.checks import read_setup
 from curtaild.log import Log, configure_logging
+from curtaild.mqtt.links import Message, Ready
 from curtaild.service import transfer
-from curtaild.service.engine import Engine, Message
+from curtaild.service.engine import Engine
 from curtaild.store.records import Store
 from harness.site import Site
 from harness.timing import NOON, at
@@ -96,15 +97,14 @@ class Day:
                 self.engine.step(batch)
             self.engine.close()
             self.engine = Engine(self.config, self.enrolment, lambda: T0)
-            self.engine.restate()
+            self.engine.step([Ready(1)])
         self.engine.step(batch)
-        for topic, payload, _ in self.engine.out:
+        for topic, payload, _ in self.engine.take_output().urgent:
             stem, _, name = topic.rpartition("/")
             if stem == "dr/commands":
                 self.hear(name, json.loads(payload))
             elif stem == "dr/status/events":
                 self.statuses[name] = json.loads(payload)
-        self.engine.out.clear()
 
     def hear(self, name, command):
         earlier = self.commands[name]

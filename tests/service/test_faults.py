@@ -16,7 +16,8 @@ import pytest
 
 from curtaild.calendar import DAY
 from curtaild.config.checks import read_setup
-from curtaild.service.engine import Engine, Message
+from curtaild.mqtt.links import Message, Ready
+from curtaild.service.engine import Engine
 from curtaild.store import database
 from harness.broker import Broker, Probe
 from harness.site import CURTAILD, Site
@@ -214,9 +215,10 @@ def test_the_system_clock_steps_either_way(offline):
             engine.step([])
             while engine.do_chore():
                 pass
-            out, engine.out = engine.out, []
+            out = engine.take_output().urgent
             return {topic: json.loads(body) for topic, body, _ in out if "commands" in topic}
 
+        engine.step([Ready(1)])
         first = step(0, ("dr/events", {"id": "a", "start": at(0), "end": at(60), "target_kw": 80}))
         assert step(-3600) == {}
         released = step(400 * DAY)

@@ -7,10 +7,9 @@ from contextlib import closing
 import pytest
 from hypothesis import given
 
-from curtaild.config.checks import read_setup
-from curtaild.service.engine import Engine, Message
 from curtaild.triggers.openadr import reports, v3
 from curtaild.triggers.openadr.settings import OpenAdr3
+from harness.engine import Driver
 from harness.timing import T0, at
 from tests.parsing.test_parsers import mangled
 from tests.triggers.vtn import SECRET, Vtn, event, notification
@@ -19,35 +18,21 @@ SIMPLEST = '[openadr3]\ntopic = "vtn/events/+"\nlevels_kw = [0, 30, 60, 90]\n'
 NOW, ENDLESS = "0001-01-01T00:00:00", "P9999Y"
 
 
-class Desk:
+class Desk(Driver):
     """The engine with the simplest set-up."""
 
     def __init__(self, site, extra=""):
         site.configure(SIMPLEST + extra)
-        self.site, self.engine = site, None
-        self.restart()
+        super().__init__(site)
         self.tick(0)
 
-    def restart(self):
-        if self.engine:
-            self.engine.close()
-        self.engine = Engine(*read_setup(self.site.config), lambda: T0)
-
-    def tick(self, minute):
-        self.engine.step([Message("dr/clock", json.dumps({"time": at(minute)}).encode())])
-
     def send(self, operation, body, retained=False):
-        self.engine.step(
-            [Message(f"vtn/events/{operation.lower()}", json.dumps(notification(operation, body)).encode(), retained)]
-        )
+        self.step((f"vtn/events/{operation.lower()}", notification(operation, body), retained))
 
     def asked(self):
         """The open events: start and end in minutes, and their goals."""
         triggers = (each.trigger for each in self.engine.portfolio.book.open())
         return [((t.start - T0) / 60, (t.end - T0) / 60, t.target_kw or ("limit", *t.limit_kw)) for t in triggers]
-
-    def published(self, part):
-        return [json.loads(body) for topic, body, _ in self.engine.out if part in topic]
 
 
 @pytest.fixture
@@ -95,7 +80,7 @@ SNAKE = {
 )
 def test_what_an_event_asks(desk, body, expected):
     desk.send("CREATE", body)
-    assert (desk.asked(), desk.published("rejected")) == (expected, [])
+    assert (desk.asked(), desk.payloads("rejected")) == (expected, [])
 
 
 @pytest.mark.parametrize(
@@ -117,7 +102,7 @@ def test_what_an_event_asks(desk, body, expected):
 def test_what_is_not_supported_is_reported_once_and_not_guessed(desk, body, words):
     desk.send("CREATE", body)
     desk.tick(1)
-    (refusal,) = desk.published("rejected")
+    (refusal,) = desk.payloads("rejected")
     assert (words in refusal["reason"], desk.asked()) == (True, [])
 
 
@@ -177,7 +162,7 @@ def test_retained_notifications_of_a_deleted_event_curtail_nobody(desk):
         desk.tick(0)
     desk.send("CREATE", event("alive", start=30), retained=True)
     desk.tick(1)
-    assert (desk.asked(), desk.published("commands")) == ([(30, 60, (30,))], [])
+    assert (desk.asked(), desk.payloads("commands")) == ([(30, 60, (30,))], [])
 
 
 def test_an_endless_event_goes_on_day_by_day_with_no_gap(desk):
@@ -195,7 +180,7 @@ def test_an_event_extended_after_its_end_runs_again_and_an_operators_cancellatio
     desk.tick(45)
     desk.send("UPDATE", event(duration="PT2H", modified=50))
     assert desk.asked() == [(45, 120, (30,))]
-    desk.engine.step([Message("dr/events", b'{"id": "openadr3-ev.2", "cancelled": true}')])
+    desk.step(("dr/events", {"id": "openadr3-ev.2", "cancelled": True}))
     desk.tick(60)
     assert desk.asked() == []
 
@@ -204,7 +189,7 @@ def test_an_event_extended_after_its_end_runs_again_and_an_operators_cancellatio
 def test_an_update_that_cannot_be_used_leaves_a_running_event_alone(desk, rubbish):
     desk.send("CREATE", event())
     desk.send("UPDATE", rubbish | {"modificationDateTime": at(0)})
-    assert (desk.asked(), len(desk.published("rejected"))) == ([(0, 30, (30,))], 1)
+    assert (desk.asked(), len(desk.payloads("rejected"))) == ([(0, 30, (30,))], 1)
 
 
 def test_now_means_now_again_once_the_event_has_ended(desk):
@@ -229,9 +214,9 @@ RICH = event(values=([1, 2], [3]), priority=1, targets=["a"], reportDescriptors=
 
 @given(mangled(json.dumps(notification("UPDATE", RICH))))
 def test_a_mangled_notification_stops_nothing(desk, payload):
-    desk.engine.step([Message("vtn/events/update", payload)])
+    desk.step(("vtn/events/update", payload))
     desk.tick(0)
-    assert desk.engine.out[-1].topic == "dr/status/clock"
+    assert desk.published[-1].topic == "dr/status/clock"
 
 
 @pytest.mark.parametrize(

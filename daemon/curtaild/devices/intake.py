@@ -1,5 +1,6 @@
 """Turn meter messages into rows of readings, refusing those that cannot be true."""
 
+import operator
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
@@ -18,6 +19,9 @@ from curtaild.parsing.times import EARLIEST, LATEST
 from curtaild.programme.fleet import Fleet
 from curtaild.programme.messages import Refused
 
+# Rows are plain tuples in the order of READING, which numpy takes several times faster than named ones.
+_TIME_OF = operator.itemgetter(1)
+
 
 class Intake:
     """Collects rows until `take`. `now` is None for a message whose age is unknown."""
@@ -31,8 +35,8 @@ class Intake:
         self.latest = LATEST
         self.rows: list[tuple[int, float, float, float, int, int, int, int]] = []
 
-    def set_clock(self, now: float) -> None:
-        self.latest = now + self.interval_s + MINUTE if self.refuses_future else LATEST
+    def set_clock(self, now: float | None) -> None:
+        self.latest = now + self.interval_s + MINUTE if self.refuses_future and now is not None else LATEST
 
     def take(self) -> Records:
         rows, self.rows = self.rows, []
@@ -78,7 +82,7 @@ class Intake:
             except Refused as refusal:
                 wrong[index] = str(refusal)
         # Memory goes by the intervals touched, however few the readings.
-        if len({row[1] // DAY for row in self.rows[taken:]}) > incoming.MOST_BATCH_DAYS:
+        if len({moment // DAY for moment in map(_TIME_OF, self.rows[taken:])}) > incoming.MOST_BATCH_DAYS:
             del self.rows[taken:]
             raise Refused(f"a batch may touch at most {incoming.MOST_BATCH_DAYS} days: import a file for more")
         if wrong:
@@ -111,7 +115,7 @@ class Intake:
         if kw is None and total is None:
             raise self.refusal("unreadable", "a reading needs kw or kwh_total")
         if stamp is None:
-            if not now:
+            if now is None:
                 raise self.refusal(
                     "stale_value", "the reading has no time, and is retained, was queued, or came before the first tick"
                 )

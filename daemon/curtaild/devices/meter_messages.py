@@ -20,7 +20,7 @@ class MeterMessages:
     def subscriptions(self) -> list[str]:
         return [self.stem + "#", *self.sources.subscriptions]
 
-    def take(self, topic: str, payload: bytes, now: float, aged: bool) -> list[str]:
+    def take(self, topic: str, payload: bytes, now: float | None, aged: bool) -> list[str]:
         """Adds rows to `intake`, or raises Refused. Gives the reasons, if it was passed over."""
         if not payload:
             return ["it is empty"]

@@ -1,7 +1,7 @@
 """Keep relays in step with the commands in force, by renewing each device's own timer."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,11 @@ from curtaild.dispatch.portfolio import Portfolio
 from curtaild.mqtt.outgoing import Publication
 
 KIND = "relay"
+
+
+class _Lease(NamedTuple):
+    sent: int
+    until: int  # the command's, when it was sent
 
 
 class Relays:
@@ -30,14 +35,14 @@ class Relays:
         self.portfolio, self.on_record, self._record = portfolio, on_record, record
         self.switches = {(fleet.numbers[c], fleet.strategies.numbers[s]): own for (c, s), own in switches.items()}
         self._customers = np.array([customer for customer, _ in self.switches], int)
-        self._leased: dict[str, tuple[int, int]] = {}  # when it was last sent, and the `until` it was sent for
+        self._leases: dict[str, _Lease] = {}
         self._restoring: set[str] = set()
-        self._looked = 0
+        self._looked: int | None = None
 
     def resend(self) -> None:
-        self._leased.clear()
+        self._leases.clear()
         self._restoring.clear()
-        self._looked = 0
+        self._looked = None
 
     def confirmed(self) -> None:
         """The broker has taken everything given out so far."""
@@ -57,14 +62,14 @@ class Relays:
                 own = {"topic": switch.restore_topic, "payload": switch.restore, "timer": switch.has_timer}
                 self.on_record[key] = own | {"until": until}
                 self._record(key, self.on_record[key])
-            sent, sent_until = self._leased.get(key, (0, 0))
-            if sent_until != until or not 0 <= now - sent < switch.lease_s / 3:
-                self._leased[key] = now, until
+            lease = self._leases.get(key)
+            if lease is None or lease.until != until or not 0 <= now - lease.sent < switch.lease_s / 3:
+                self._leases[key] = _Lease(now, until)
                 out.append(switch.shedding(min(switch.lease_s, until - now)))
         for key in sorted(self.on_record.keys() - wanted.keys() - self._restoring):
             own = self.on_record[key]
             self._restoring.add(key)
-            self._leased.pop(key, None)
+            self._leases.pop(key, None)
             # A timer that ran out long ago has restored the load already.
             if not own["timer"] or now < own["until"] + HOUR:
                 out.append(Publication(own["topic"], own["payload"].encode(), retain=False))

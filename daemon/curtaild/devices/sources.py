@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
 import pydantic_core
@@ -42,6 +42,18 @@ def _at(document: Any, path: str) -> Any:
     return _ABSENT
 
 
+class _Sample(NamedTuple):
+    time: float
+    kw: float
+
+
+class _Channels(NamedTuple):
+    """How many series add up to a customer's load."""
+
+    power: int
+    energy: int
+
+
 @dataclass
 class _Meter:
     """One device, or one part of it, and what it said last."""
@@ -50,7 +62,7 @@ class _Meter:
     channel: int
     export_channel: int
     payload: bytes = b""
-    sample: tuple[float, float] | None = None  # time, kW
+    sample: _Sample | None = None
 
 
 @dataclass
@@ -104,7 +116,7 @@ class Sources:
     def matching(self, topic: str) -> list[_Mapped]:
         return [own for own in self.mapped if topic_matches_sub(own.subscription, topic)]
 
-    def read(self, own: _Mapped, topic: str, payload: bytes, now: float, aged: bool, intake: Intake) -> None:
+    def read(self, own: _Mapped, topic: str, payload: bytes, now: float | None, aged: bool, intake: Intake) -> None:
         """Add the message's rows to `intake`, or raise Refused or Skipped. An `aged` one may be old."""
         source = own.settings
         meter, channels = self._meter(own, topic, intake)
@@ -125,25 +137,27 @@ class Sources:
             raise Skipped(reason) if source.skip_missing else intake.refusal("unreadable", reason)
         repeated, meter.payload = source.skip_repeats and payload == meter.payload, payload[:4096]
         moment = _moment(document, own, now, intake)
-        if repeated or (moment is None and (aged or not now)):
+        if moment is None and not aged:
+            moment = now
+        if repeated or moment is None:
             intake.faults["stale_value"] += 1
             raise Skipped(
                 "it repeats the last message" if repeated else "it has no time, and is retained or was queued"
             )
-        moment, number = moment or now, intake.number(meter.customer)
+        number = intake.number(meter.customer)
         if kw is not None:
             kw = (kw - (export_kw or 0)) * TO_KILO[source.power_unit or "kW"] * source.scale
             intake.check_power(number, kw)
             for at, value, seconds in self._held(source, meter, moment, kw, intake):
                 intake.rows.append(
-                    (number, at, value, seconds, MEAN if source.seconds else SAMPLE, meter.channel, channels[0], 1)
+                    (number, at, value, seconds, MEAN if source.seconds else SAMPLE, meter.channel, channels.power, 1)
                 )
         scale, sign = TO_KILO[source.energy_unit or "kWh"] * abs(source.scale), 1 if source.scale > 0 else -1
         for count, channel, direction in ((kwh, meter.channel, sign), (export_kwh, meter.export_channel, -sign)):
             if count is not None:
-                intake.rows.append((number, moment, count * scale, 0, REGISTER, channel, channels[1], direction))
+                intake.rows.append((number, moment, count * scale, 0, REGISTER, channel, channels.energy, direction))
 
-    def _meter(self, own: _Mapped, topic: str, intake: Intake) -> tuple[_Meter, tuple[int, int]]:
+    def _meter(self, own: _Mapped, topic: str, intake: Intake) -> tuple[_Meter, _Channels]:
         """The meter, and how many power and register channels its customer has."""
         source, named = own.settings, dict(zip(own.levels, topic.split("/"), strict=False))
         device, part = "" if source.customer else named.get("{device}", ""), named.get("{part}", "")
@@ -152,7 +166,7 @@ class Sources:
         if source.customer or source.devices:
             if (meter := own.meters.get((device, part))) is None:
                 raise Skipped(f"the device {quoted(device)} is not listed in devices")
-            return meter, (self._power_channels[meter.customer], self._energy_channels[meter.customer])
+            return meter, _Channels(self._power_channels[meter.customer], self._energy_channels[meter.customer])
         if device not in self.customers and source.skip_missing:
             raise Skipped(f"{quoted(device)} is not a customer's id; map it with devices")
         intake.number(device)
@@ -163,7 +177,7 @@ class Sources:
             )
         channel, parts = source.parts.index(part) if source.parts else 0, max(len(source.parts), 1)
         meter = own.meters.setdefault((device, part), _Meter(device, channel, _MOST_CHANNELS + channel))
-        return meter, (parts, parts * (1 + bool(source.export_energy)))
+        return meter, _Channels(parts, parts * (1 + bool(source.export_energy)))
 
     def _held(
         self, source: Source, meter: _Meter, moment: float, kw: float, intake: Intake
@@ -172,13 +186,13 @@ class Sources:
         if (
             source.on_change
             and meter.sample
-            and intake.hold_s < moment - meter.sample[0] <= source.hold_minutes * MINUTE
+            and intake.hold_s < moment - meter.sample.time <= source.hold_minutes * MINUTE
         ):
             intake.faults["held_value"] += 1
-            for step in range(1, math.ceil((moment - meter.sample[0]) / intake.interval_s)):
-                yield meter.sample[0] + step * intake.interval_s, meter.sample[1], intake.hold_s
-        if meter.sample is None or moment >= meter.sample[0]:
-            meter.sample = moment, kw
+            for step in range(1, math.ceil((moment - meter.sample.time) / intake.interval_s)):
+                yield meter.sample.time + step * intake.interval_s, meter.sample.kw, intake.hold_s
+        if meter.sample is None or moment >= meter.sample.time:
+            meter.sample = _Sample(moment, kw)
         yield moment, kw, source.seconds or intake.hold_s
 
 
@@ -199,7 +213,7 @@ def _total(document: Any, paths: str | tuple[str, ...] | None, source: Source, i
     return total
 
 
-def _moment(document: Any, own: _Mapped, now: float, intake: Intake) -> float | None:
+def _moment(document: Any, own: _Mapped, now: float | None, intake: Intake) -> float | None:
     """The time that the message states, if it can be believed."""
     stamp = _at(document, own.settings.time) if own.settings.time else None
     if stamp is None or stamp is _ABSENT:
@@ -210,9 +224,9 @@ def _moment(document: Any, own: _Mapped, now: float, intake: Intake) -> float | 
     except BadInput:
         early = late = math.nan
     intake.faults["repeated_hour"] += late > early
-    moment = late if abs(late - now) < abs(early - now) else early
+    moment = late if now is not None and abs(late - now) < abs(early - now) else early
     # Only the external clock may lag its readings, and by no more than a replay would.
-    if moment <= min(intake.latest, now + _OLDEST_S if now else math.inf) and moment >= now - _OLDEST_S:
+    if moment <= intake.latest and (now is None or abs(moment - now) <= _OLDEST_S):
         return moment
     intake.faults["wrong_clock"] += 1
     return None

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from itertools import count
 from typing import NamedTuple
 
+from curtaild.mqtt.links import Incoming
 from curtaild.mqtt.outgoing import Publication
 from curtaild.mqtt.session import WINDOW, Session
-from curtaild.service.engine import Message
 
 # The most that one step takes; reading stops at twice this.
 _STEP_MESSAGES = 5000
@@ -16,9 +16,10 @@ _STEP_BYTES = 1 << 20
 
 
 class Arrival(NamedTuple):
-    message: Message
+    incoming: Incoming
     session: Session
-    mid: int  # 0 at QoS 0
+    size: int = 0
+    mid: int | None = None  # to acknowledge it by
 
 
 class Inbox:
@@ -34,7 +35,7 @@ class Inbox:
 
     def put(self, arrival: Arrival) -> None:
         self._arrivals.append(arrival)
-        self._bytes += len(arrival.message.payload)
+        self._bytes += arrival.size
         if len(self._arrivals) > 2 * _STEP_MESSAGES or self._bytes > 2 * _STEP_BYTES:
             self._paused = arrival.session
             arrival.session.pause()
@@ -44,7 +45,7 @@ class Inbox:
         floor = self._bytes - _STEP_BYTES
         while self._arrivals and len(taken) < _STEP_MESSAGES and self._bytes > floor:
             taken.append(self._arrivals.popleft())
-            self._bytes -= len(taken[-1].message.payload)
+            self._bytes -= taken[-1].size
         if self._paused:
             self._paused.resume()
             self._paused = None
@@ -54,7 +55,8 @@ class Inbox:
 class Outbox:
     """A retained message replaces any that still waits for its topic, which bounds the queue."""
 
-    def __init__(self) -> None:
+    def __init__(self, connection: int) -> None:
+        self.connection = connection
         self._urgent: OrderedDict[object, Publication] = OrderedDict()
         self._later: OrderedDict[object, Publication] = OrderedDict()
         self._serial, self._filled = count(), asyncio.Event()

@@ -11,11 +11,10 @@ _PER_SECOND = 5
 
 class Rejections:
     def __init__(self, topic: str) -> None:
-        self.topic, self.total = topic, 0
+        self.topic = topic
         self._allowance, self._at, self._suppressed = float(_BURST), time.monotonic(), 0
 
     def refuse(self, topic: str, reason: str) -> list[Publication]:
-        self.total += 1
         now = time.monotonic()
         self._allowance, self._at = min(_BURST, self._allowance + (now - self._at) * _PER_SECOND), now
         if self._allowance < 1:

@@ -24,7 +24,9 @@ class Chores:
         self._running: Iterator[None] | None = None
         self._offered_for: object = None
         self.silent_meters = 0
-        self._pruned_day = self._warm_minute = self._counted_minute = 0
+        self._pruned_day: int | None = None
+        self._warm_minute: int | None = None
+        self._counted_minute: int | None = None
 
     def take_publications(self) -> list[Publication]:
         publications, self._publications = self._publications, []
@@ -42,7 +44,7 @@ class Chores:
 
     def _warm_one(self) -> bool:
         portfolio, now = self.portfolio, self.portfolio.now
-        if not now or self._warm_minute == now // MINUTE:
+        if not portfolio.has_time or self._warm_minute == now // MINUTE:
             return False
         for day in sorted({portfolio.calendar.day(now), portfolio.calendar.day(now - _LOOKED_BACK_S)}):
             for block in portfolio.history.blocks:
@@ -59,7 +61,7 @@ class Chores:
                 return True
             if now // MINUTE != self._counted_minute:
                 self._counted_minute, self.silent_meters = now // MINUTE, silent_meters(portfolio)
-        if self._running is None and now:
+        if self._running is None and portfolio.has_time:
             basis = (portfolio.calendar.slot(now), len(portfolio.controls.excluded))
             if self._offered_for != basis:
                 self._offered_for, self._running = basis, self._offer()
@@ -67,7 +69,9 @@ class Chores:
                 self._pruned_day, self._running = now // DAY, self._prune()
         if self._running is None:
             return False
-        if next(self._running, self) is self:
+        try:
+            next(self._running)
+        except StopIteration:
             self._running = None
         return True
 

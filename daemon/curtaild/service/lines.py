@@ -26,4 +26,4 @@ class SourceLine:
         return await self.daemon.call(lambda engine: work(engine.bridges[self.name]))
 
     def count_error(self) -> None:
-        self.daemon.engine.counts["vtn_errors"] += 1
+        self.daemon.source_errors += 1

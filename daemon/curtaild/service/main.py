@@ -73,8 +73,9 @@ async def serve(path: Path, config: Config, enrolment: Enrolment) -> None:
             f"curtaild {__version__} started with {counted(len(enrolment.customers))}, on the {config.clock} clock."
         )
         systemd.notify("READY=1")
-        helpers = [asyncio.create_task(_reload_on(hung_up, daemon, path)), asyncio.create_task(stopping.wait())]
-        helpers[1].add_done_callback(lambda _: daemon.stop())
+        stopper = asyncio.create_task(stopping.wait())
+        stopper.add_done_callback(lambda _: daemon.stop())
+        helpers = [stopper, asyncio.create_task(_reload_on(hung_up, daemon, path, config))]
         try:
             await daemon.run(*_clients(daemon, config))
         finally:
@@ -90,11 +91,11 @@ def _clients(daemon: Daemon, config: Config) -> Iterator[Coroutine[Any, Any, Non
             yield client
 
 
-async def _reload_on(hung_up: asyncio.Event, daemon: Daemon, path: Path) -> None:
+async def _reload_on(hung_up: asyncio.Event, daemon: Daemon, path: Path, running: Config) -> None:
     while await hung_up.wait():
         hung_up.clear()
         try:
-            await _reload(daemon, *await asyncio.to_thread(read_setup, path))
+            await _reload(daemon, running, *await asyncio.to_thread(read_setup, path))
         except BadInput as error:
             log.error(f"Not reloaded, so the customers and rules in force stay: {'; '.join(error.faults[:10])}")
         except Exception:
@@ -102,8 +103,8 @@ async def _reload_on(hung_up: asyncio.Event, daemon: Daemon, path: Path) -> None
             daemon.stop()
 
 
-async def _reload(daemon: Daemon, config: Config, enrolment: Enrolment) -> None:
-    kept = {key: getattr(daemon.engine.config, key) for key in _NEED_RESTART}
+async def _reload(daemon: Daemon, running: Config, config: Config, enrolment: Enrolment) -> None:
+    kept = {key: getattr(running, key) for key in _NEED_RESTART}
     if changed := [key for key, value in kept.items() if value != getattr(config, key)]:
         log.warning(f"Changes to {', '.join(changed)} take effect only after a restart.")
     await daemon.call(lambda engine: engine.reload(config.model_copy(update=kept), enrolment))

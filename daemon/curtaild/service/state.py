@@ -46,6 +46,20 @@ def load_dispatcher(store: Store, config: Config, fleet: Fleet) -> Dispatcher:
     return dispatcher
 
 
+def take_over(store: Store, config: Config, customers: Mapping[str, Customer]) -> tuple[Dispatcher, bool]:
+    """For the daemon, within a transaction. Also says whether an import had changed the state."""
+    store.put("state", "grid", check_grid(store, config.calendar()))
+    fleet = load_fleet(store, customers)
+    store.save_names("customers", fleet.ids)
+    store.save_names("strategies", fleet.strategies)
+    dispatcher = load_dispatcher(store, config, fleet)
+    if imported := store.get("state", "imported"):
+        dispatcher.readings_changed(*imported)
+        store.put("state", "imported", None)
+    store.save(dispatcher.portfolio, dispatcher.take_changes())
+    return dispatcher, bool(imported)
+
+
 @contextmanager
 def snapshot(
     config: Config, *, learned: bool = False, at_last_reading: bool = False

@@ -38,7 +38,7 @@ def _address(state_dir: Path) -> Iterator[str]:
 
 @asynccontextmanager
 async def serving(api: "Api", state_dir: Path) -> AsyncIterator[None]:
-    from curtaild.web.api import Request
+    from curtaild.web.routes import Request
 
     async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with closing(writer), suppress(OSError, ValueError, TypeError, asyncio.CancelledError):

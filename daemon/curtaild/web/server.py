@@ -14,8 +14,9 @@ from curtaild.mqtt import incoming
 from curtaild.mqtt.outgoing import encoded
 from curtaild.parsing.errors import BadConfig
 from curtaild.parsing.settings import is_loopback
-from curtaild.web.api import Api, Request, Response, failure
+from curtaild.web.api import Api, Response, failure
 from curtaild.web.metrics import exposition
+from curtaild.web.routes import Request
 from curtaild.web.settings import Http
 
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
@@ -74,7 +75,7 @@ class _Site:
             health = self.api.health()
             return Response(200 if health["ok"] else 503, encoded(health))
         if (method, request.path) == ("GET", "/metrics"):
-            return Response(200, exposition(self.api.daemon), "text/plain")
+            return Response(200, exposition(self.api.backend), "text/plain")
         origin = f"over HTTP from {request.remote}"
         try:
             body = await request.read()

@@ -1,0 +1,70 @@
+"""What the API needs of the daemon."""
+
+from collections import Counter
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+from curtaild.dispatch.capacity import Capacity
+from curtaild.dispatch.dispatcher import Dispatcher
+from curtaild.dispatch.portfolio import Portfolio
+from curtaild.programme.messages import Input, Status
+from curtaild.store.records import Store
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class EngineVitals:
+    """A copy, made after each step, that any thread may read."""
+
+    commits: int
+    paused: bool
+    customers: int
+    silent_meters: int
+    offer: Capacity | None
+    open_statuses: tuple[Status, ...]
+    counts: Counter[str]  # readings, commands, refusals, and decisions by kind
+    meter_faults: Counter[str]
+
+
+@dataclass(frozen=True)
+class LoopVitals:
+    connected: bool
+    idle_s: float  # since the last step
+    backlog: int
+    waiting_jobs: int
+    source_errors: int
+
+
+class EngineView(Protocol):
+    """The engine, as a job in its thread sees it."""
+
+    portfolio: Portfolio
+    dispatcher: Dispatcher
+    store: Store
+
+    @property
+    def clock(self) -> str: ...
+
+    @property
+    def capacity_hours(self) -> float: ...
+
+    def vitals(self) -> EngineVitals: ...
+
+    def current(self) -> AbstractContextManager[Portfolio]: ...
+
+    def changing(self) -> AbstractContextManager[None]: ...
+
+    def handle(self, order: Input) -> None: ...
+
+
+class Backend(Protocol):
+    @property
+    def engine_vitals(self) -> EngineVitals: ...
+
+    @property
+    def loop_vitals(self) -> LoopVitals: ...
+
+    async def call(self, job: Callable[[EngineView], Result]) -> Result: ...

@@ -1,0 +1,127 @@
+"""What each route does. These run in the engine's thread."""
+
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from curtaild.mqtt import incoming
+from curtaild.mqtt.outgoing import capacity_payload, encoded
+from curtaild.parsing.errors import BadInput, quoted
+from curtaild.parsing.typed import window
+from curtaild.programme.messages import Cancel, Exclude, Refused, SetMode, Trigger
+from curtaild.reports import content
+from curtaild.web.backend import EngineView
+from curtaild.web.forms import DispatchForm, ExclusionMessage, ModeMessage
+from curtaild.web.views import common, customers, events
+from curtaild.web.views.common import find_customer, find_event
+
+
+class Request(NamedTuple):
+    method: str
+    path: str  # still percent-encoded
+    query: Mapping[str, str]
+    body: bytes
+    origin: str  # for the record
+
+
+def _page_number(request: Request) -> int:
+    text = request.query.get("page", "1")
+    if not re.fullmatch(r"[1-9]\d{0,8}", text, re.ASCII):
+        raise BadInput(f"page: {quoted(text)} is not a number from 1 up")
+    return int(text)
+
+
+def _status(engine: EngineView, _: Request) -> object:
+    with engine.current() as portfolio:
+        vitals = engine.vitals()
+        offer = vitals.offer and capacity_payload(vitals.offer, portfolio.calendar.zone)
+        extra = {"clock": engine.clock, "capacity": offer, "silent_meters": vitals.silent_meters}
+        return events.overview(portfolio, engine.store) | extra
+
+
+def _events(engine: EngineView, request: Request) -> object:
+    with engine.current() as portfolio:
+        return events.listing(portfolio, _page_number(request))
+
+
+def _event(engine: EngineView, _: Request, name: str) -> object:
+    with engine.current() as portfolio:
+        return events.detail(portfolio, engine.store, find_event(portfolio, name))
+
+
+def _report(engine: EngineView, _: Request, name: str) -> object:
+    with engine.current() as portfolio:
+        return content.gather(portfolio, find_event(portfolio, name))
+
+
+def _customers(engine: EngineView, request: Request, name: str | None = None) -> object:
+    with engine.current() as portfolio:
+        event = customers.event_in_focus(portfolio, request.query.get("event"))
+        if name is None:
+            return customers.page(portfolio, request.query.get("q", ""), _page_number(request), event)
+        return customers.explain(portfolio, engine.store, find_customer(portfolio, name), event)
+
+
+def _capacity(engine: EngineView, request: Request) -> object:
+    query = request.query
+    with engine.current() as portfolio:
+        length = query.get("for", None if "until" in query else f"{engine.capacity_hours}h")
+        start, end = window(
+            query.get("at", "in 1h"), length, query.get("until"), portfolio.now, portfolio.calendar.zone
+        )
+        return common.capacity(portfolio, start, end, query.get("group"))
+
+
+def _preview(engine: EngineView, request: Request) -> object:
+    with engine.current() as portfolio:
+        message = DispatchForm.model_validate_json(request.body).message(portfolio)
+        trigger = incoming.EventMessage.model_validate_json(encoded(message)).order()
+        assert isinstance(trigger, Trigger)
+        return events.preview(portfolio, trigger) | {"trigger": message, "mode": portfolio.controls.mode}
+
+
+def _send(engine: EngineView, request: Request) -> object:
+    order = incoming.EventMessage.model_validate_json(request.body).order()
+    known = engine.portfolio.book.events.get(order.id)
+    before = known and (known.state, known.trigger)
+    with engine.changing():
+        engine.dispatcher.handle(order)
+        event = engine.portfolio.book.events.get(order.id)
+        if event is None:
+            raise Refused(f"event {order.id!r} is already over")
+        if changed := before != (event.state, event.trigger):
+            verb = "cancelled" if isinstance(order, Cancel) else "revised" if known else "dispatched"
+            engine.dispatcher.note(event, "operator", f"An operator {verb} the event, {request.origin}.")
+    return {"id": event.id, "state": event.state, "changed": changed}
+
+
+def _set_mode(engine: EngineView, request: Request) -> object:
+    engine.handle(SetMode(ModeMessage.model_validate_json(request.body).mode, request.origin))
+    return {"mode": engine.portfolio.controls.mode}
+
+
+def _exclude(engine: EngineView, request: Request, name: str) -> object:
+    excluded = ExclusionMessage.model_validate_json(request.body).excluded
+    engine.handle(Exclude(find_customer(engine.portfolio, name), excluded, request.origin))
+    return {"customer": name, "excluded": excluded}
+
+
+class Route(NamedTuple):
+    method: str
+    pattern: str
+    work: Callable[..., Any]  # takes the engine, the request, and what the pattern's groups matched
+
+
+ROUTES = [
+    Route("GET", "/api/status", _status),
+    Route("GET", "/api/events", _events),
+    Route("GET", "/api/events/([^/]+)", _event),
+    Route("GET", "/api/events/([^/]+)/report", _report),
+    Route("GET", "/api/customers", _customers),
+    Route("GET", "/api/customers/([^/]+)", _customers),
+    Route("GET", "/api/capacity", _capacity),
+    Route("POST", "/api/preview", _preview),
+    Route("POST", "/api/events", _send),
+    Route("POST", "/api/mode", _set_mode),
+    Route("POST", "/api/customers/([^/]+)/exclusion", _exclude),
+]
