@@ -9,6 +9,7 @@ import common
 from curtaild.calendar import DAY, HOUR, MINUTE, Calendar, Hours
 from curtaild.dispatch.capacity import capacity
 from curtaild.dispatch.portfolio import Policy
+from curtaild.metering.series import Series
 from curtaild.programme.fleet import Customer, Fleet
 from curtaild.programme.messages import Trigger
 from curtaild.simulation.backtest import plan_season
@@ -85,12 +86,12 @@ def firm_capacity(seeds):
         for seed in range(seeds):
             slots = CALENDAR.slots(START - 56 * DAY, START + DAY)
             load_kw = Buildings(sizes(count, seed), CALENDAR, seed).load_kw(CALENDAR.edges(slots))
-            series = {str(n): (np.array(slots), kw) for n, kw in enumerate(load_kw.T)}
+            series = {str(n): Series(np.array(slots), kw) for n, kw in enumerate(load_kw.T)}
             season = plan_season(series, None, CALENDAR, Hours(13 * HOUR, 17 * HOUR), 12)
             steps = season.play(Policy(reselect=False), behaviour, seed, [1e7] * len(season.events))
             for number, window in enumerate(season.events):
-                offer = capacity(next(steps).portfolio, *window)
-                delivered_kw = outcome(next(steps).portfolio, str(number)).delivered_kw.mean()
+                offer = capacity(next(steps).rig.portfolio, *window)
+                delivered_kw = outcome(next(steps).rig.portfolio, str(number)).delivered_kw.mean()
                 results.append(
                     (delivered_kw >= offer.firm_kw, delivered_kw / offer.expected_kw, offer.firm_kw / offer.expected_kw)
                 )

@@ -10,4 +10,6 @@ Ints: TypeAlias = NDArray[Any]
 Bools: TypeAlias = NDArray[Any]
 Records: TypeAlias = NDArray[Any]
 
-OFF = -1  # in place of a strategy's index: the customer is not called
+# In place of a strategy's index: the customer is not called. Where an axis has an entry for "off", it is the last,
+# so OFF indexes that and `:OFF` the strategies.
+OFF = -1

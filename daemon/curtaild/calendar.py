@@ -4,6 +4,7 @@ Time is epoch seconds. A slot numbers an interval since the epoch, a day is a lo
 and a position numbers an interval by the wall clock within its day.
 """
 
+import math
 from collections.abc import Container
 from datetime import date, datetime, time, timedelta
 from functools import lru_cache
@@ -66,7 +67,7 @@ class Calendar:
 
     def count(self, seconds: float) -> int:
         """How many intervals it takes to cover `seconds`."""
-        return -int(-seconds // self.interval_s)
+        return math.ceil(seconds / self.interval_s)
 
     def day(self, moment: float) -> int:
         return self.local(moment).toordinal()

@@ -89,7 +89,11 @@ class DemoView:
         assert scene.so_far is not None and scene.without_reselection is not None
         results = {"with_reselection": scene.so_far, "without_reselection": scene.without_reselection}
         if self.as_json:
-            head = {"simulated": True, "target_kw": script.TARGET_KW, "dropped_out": scene.dropped and scene.dropped[0]}
+            head = {
+                "simulated": True,
+                "target_kw": script.TARGET_KW,
+                "dropped_out": scene.dropped and scene.dropped.customer,
+            }
             count = sum(decision.kind == "reselected" for decision in scene.decisions)
             print_json(head | {"reselections": count} | {name: _figures(result) for name, result in results.items()})
             return

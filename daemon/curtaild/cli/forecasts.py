@@ -32,16 +32,11 @@ def capacity(
 ) -> None:
     """How many kW the fleet can offer for a coming window: expected, and at 90% confidence."""
     from curtaild.config.file import load_config
-    from curtaild.parsing import typed
     from curtaild.programme.words import counted, kw
-    from curtaild.service import state
-    from curtaild.web.views import common as views
+    from curtaild.service import queries
 
     settings = load_config(config)
-    with state.snapshot(settings, learned=True) as (dispatcher, _):
-        length = length or (None if until else f"{settings.capacity.hours}h")
-        start, end = typed.window(at, length, until, dispatcher.portfolio.now, settings.zone)
-        offer = views.capacity(dispatcher.portfolio, start, end, group)
+    offer = queries.capacity(settings, at, length, until, group)
     if as_json:
         print_json(offer)
         return
@@ -63,25 +58,13 @@ def baselines(
 ) -> None:
     """Each customer's baseline error (RRMSE) and bias, on recent days with no call."""
     from curtaild.config.file import load_config
-    from curtaild.parsing.numbers import figure
-    from curtaild.service import state
-    from curtaild.settlement.accuracy import baseline_accuracy
+    from curtaild.service import queries
 
-    with state.snapshot(load_config(config), at_last_reading=True) as (dispatcher, _):
-        fleet = dispatcher.portfolio.fleet
-        members = fleet.members(None)
-        found = baseline_accuracy(dispatcher.portfolio, members, _hours_s(hours), days)
-    columns = (map(figure, column.tolist()) for column in (found.load_kw, 100 * found.rrmse, 100 * found.bias))
-    rows = list(zip((fleet.ids.names[member] for member in members), found.days.tolist(), *columns, strict=True))
+    rows = queries.baselines(load_config(config), _hours_s(hours), days)
     if as_json:
-        print_json(
-            [
-                dict(zip(("customer", "days", "load_kw", "rrmse_percent", "bias_percent"), row, strict=True))
-                for row in rows
-            ]
-        )
+        print_json(rows)
     else:
-        print_table(("customer", "days", "load kW", "RRMSE %", "bias %"), rows)
+        print_table(("customer", "days", "load kW", "RRMSE %", "bias %"), (list(row.values()) for row in rows))
 
 
 def backtest(
@@ -111,7 +94,6 @@ def backtest(
     encoding: common.Encoding = None,
 ) -> None:
     """What could my fleet promise? Replays your meter history with simulated response."""
-    import numpy as np
 
     from curtaild.cli.data import file_zone
     from curtaild.config.file import load_config
@@ -146,38 +128,21 @@ def backtest(
     with common.progress("Replaying") as report:
         result = seasons.backtest(season, settings.policy(), Behaviour(delivery, no_show=no_show), seed, target, report)
 
-    runs = {
-        name: {
-            "tracking_error": float(np.mean([each.tracking for each in outcomes])),
-            "energy_share": float(np.mean([each.energy_share for each in outcomes])),
-            "worst_energy_share": min(each.energy_share for each in outcomes),
-            "customers": float(np.mean([each.customers for each in outcomes])),
-        }
-        for name, outcomes in (
-            ("with_reselection", result.with_reselection),
-            ("without_reselection", result.without_reselection),
-        )
-    }
-    typical_kw, firm_kw = np.quantile(result.all_called_kw, [0.5, 0.1]).tolist()
+    summary = seasons.summary(season, result)
     if as_json:
-        head = {
-            "simulated": True,
-            "customers": len(season.fleet),
-            "events": len(season.events),
-            "target_kw": result.target_kw,
-        }
-        print_json(head | runs | {"all_called": {"median_kw": typical_kw, "nine_in_ten_kw": firm_kw}})
+        print_json(summary)
         return
     print(f"{counted(len(season.fleet))}, {counted(len(season.events), 'event')} of {kw(result.target_kw)}, {hours}.")
     print(
         "The load is yours; the response is simulated" + ("." if config else ", as 8, 16 or 25% of each load.") + "\n"
     )
-    labels = ("mean error by interval", "energy delivered", "in the worst event", "customers called")
+    runs = summary["with_reselection"], summary["without_reselection"]
     rows = [
-        (label, *(f"{run[key]:.1%}" if key != "customers" else run[key] for run in runs.values()))
-        for label, key in zip(labels, runs["with_reselection"], strict=True)
+        ("mean error by interval", *(f"{run['tracking_error']:.1%}" for run in runs)),
+        ("energy delivered", *(f"{run['energy_share']:.1%}" for run in runs)),
+        ("in the worst event", *(f"{run['worst_energy_share']:.1%}" for run in runs)),
+        ("customers called", *(run["customers"] for run in runs)),
     ]
     print_table(("", "with re-selection", "no re-selection"), rows)
-    print(
-        f"\nWith everyone called, the fleet gave {kw(typical_kw)} in a typical event, and {kw(firm_kw)} in nine of ten."
-    )
+    typical, firm = kw(summary["all_called"]["median_kw"]), kw(summary["all_called"]["nine_in_ten_kw"])
+    print(f"\nWith everyone called, the fleet gave {typical} in a typical event, and {firm} in nine of ten.")

@@ -41,11 +41,9 @@ def status(config: ConfigPath = DEFAULT_CONFIG, as_json: AsJson = False) -> None
         view = ask(_state_dir(config), "GET", "/api/status")
     except NotRunning:
         from curtaild.config.file import load_config
-        from curtaild.service import state
-        from curtaild.web.views import events
+        from curtaild.service import queries
 
-        with state.snapshot(load_config(config)) as (dispatcher, store):
-            view = events.overview(dispatcher.portfolio, store) | {"daemon": None, "capacity": None}
+        view = queries.status(load_config(config))
     if as_json:
         print_json(view)
         return
@@ -186,13 +184,9 @@ def explain(
         view = ask(_state_dir(config), "GET", f"/api/customers/{quote(customer, safe='')}", event=event or "")
     except NotRunning:
         from curtaild.config.file import load_config
-        from curtaild.service import state
-        from curtaild.web.views import customers
-        from curtaild.web.views.common import find_customer
+        from curtaild.service import queries
 
-        with state.snapshot(load_config(config), learned=True) as (dispatcher, store):
-            own = dispatcher.portfolio
-            view = customers.explain(own, store, find_customer(own, customer), customers.event_in_focus(own, event))
+        view = queries.explain(load_config(config), customer, event)
     if as_json:
         print_json(view)
         return
@@ -200,7 +194,7 @@ def explain(
     error = view["baseline_rrmse"]
     print_pairs(
         [
-            ("customer", f"{view['customer']}  {view['name']}".strip() + " (excluded)" * view["excluded"]),
+            ("customer", f"{view['customer']}  {view['name']}".strip() + (" (excluded)" if view["excluded"] else "")),
             (f"event {printable(view['event'] or '')}".strip(), view["why"]),
             ("answers", f"{view['reliability']:.0%} of calls"),
             ("last reading", when(view["last_reading"]) if view["last_reading"] else "none in the last 2 days"),

@@ -87,16 +87,7 @@ def plan(
         _numbers("--target-kw", target_kw) if target_kw is not None else [(target_kwh or 0) / hours / fleet.kw.shape[2]]
     )
 
-    running = np.full(len(fleet.customers), -1)
-    for pair in pin or ():
-        customer, _, strategy = pair.rpartition("=")
-        if customer not in fleet.customers or strategy not in fleet.strategies[fleet.customers.index(customer)]:
-            raise BadInput(f"--pin: {quoted(pair)} is not a CUSTOMER=STRATEGY of {vectors}")
-        row = fleet.customers.index(customer)
-        running[row] = fleet.strategies[row].index(strategy)
-    if unknown := set(bar or ()) - set(fleet.customers):
-        raise BadInput(f"--bar: {vectors} has no customer {quoted(min(unknown))}")
-    barred = [fleet.customers.index(customer) for customer in bar or ()]
+    running, barred = fleet.pinned(pin or ()), fleet.barred(bar or ())
 
     began = time.perf_counter()
     try:
@@ -105,11 +96,7 @@ def plan(
         raise BadInput(str(error)) from None
     seconds = time.perf_counter() - began
 
-    rows = [
-        (fleet.customers[row], fleet.strategies[row][option], float(fleet.kw[row, option].mean()))
-        for row, option in enumerate(result.strategies.tolist())
-        if option >= 0
-    ]
+    rows = fleet.selected(result.strategies)
     if as_json:
         figures = {name: getattr(result, name) for name in ("error", "shortfall_kw", "sustainability", "reason")}
         selected = [
@@ -118,7 +105,7 @@ def plan(
         totals = {"total_kw": result.total_kw.round(6).tolist(), "target_kw": result.target_kw.tolist()}
         print_json({"selected": selected, **totals, **figures, "solve_seconds": seconds})
         return
-    print_table(("customer", "strategy", "mean kW"), sorted(rows, key=lambda row: -row[2]), 2)
+    print_table(("customer", "strategy", "mean kW"), sorted(rows, key=lambda row: -row.mean_kw), 2)
     print()
     totals_kw = zip(result.target_kw.tolist(), result.total_kw.tolist(), strict=True)
     print_table(

@@ -24,26 +24,23 @@ def report(
     from contextlib import ExitStack, redirect_stdout
 
     from curtaild.config.file import load_config
-    from curtaild.reports import content
     from curtaild.reports.page import as_html
     from curtaild.reports.sheet import as_csv
-    from curtaild.service import state
-    from curtaild.web.views.common import find_event
+    from curtaild.service import queries
 
-    with state.snapshot(load_config(config)) as (dispatcher, _):
-        portfolio = dispatcher.portfolio
-        found = find_event(portfolio, event)
-        if found.trigger is None:  # imported, so it is past wherever an external clock stands
-            portfolio.set_time(max(portfolio.now, found.end + content.REBOUND_S + portfolio.calendar.interval_s))
-        result = content.write_up(content.gather(portfolio, found))
+    result = queries.report(load_config(config), event)
     chosen = "json" if as_json else form or (output.suffix.lstrip(".").lower() if output else "table")
     with ExitStack() as stack:
         if output:
             stack.enter_context(redirect_stdout(stack.enter_context(output.open("w", encoding="utf-8"))))
-        if chosen in ("csv", "html"):
-            print((as_csv if chosen == "csv" else as_html)(result), end="")
+        if chosen == "csv":
+            print(as_csv(result), end="")
+        elif chosen == "html":
+            print(as_html(result), end="")
+        elif chosen == "json":
+            print_json(result)
         else:
-            (print_json if chosen == "json" else _print_tables)(result)
+            _print_tables(result)
 
 
 def _print_tables(result: dict[str, Any]) -> None:

@@ -41,7 +41,7 @@ class Listener:
         for customer, moment, value, seconds, kind, _, channels, sign in rows[-_SHOWN_ROWS:]:
             what = {
                 MEAN: f"{value:,g} kW over the {seconds:g} s up to",
-                REGISTER: f"{'an export ' * (sign < 0)}register at {value:,.3f} kWh at",
+                REGISTER: f"{'an export ' if sign < 0 else ''}register at {value:,.3f} kWh at",
             }
             when = iso(int(moment), self.zone)
             line = f"{self.fleet.ids.names[customer]}: {what.get(kind, f'{value:,g} kW at')} {when}"

@@ -63,10 +63,10 @@ def _switches(kinds: dict[str, Relay], customer: str, cells: dict[str, str]) -> 
             if not re.fullmatch(r"\w+", channel, re.ASCII):
                 raise ValueError(f"relay_channel: {quoted(channel)} may hold only letters and digits")
             values = {"device": device, "channel": channel, "customer": customer}
-            topics = [_filled(topic, values) for topic in (kind.topic, kind.restore_topic or kind.topic)]
+            topic, restore_topic = _filled(kind.topic, values), _filled(kind.restore_topic or kind.topic, values)
             shed, restore = (_filled(payload, values) for payload in (kind.shed, kind.restore))
             label = f"{name} device {quoted(device)}, channel {channel}"
-            switches.append(Switch(label, topics[0], shed, topics[1], restore, kind.lease_seconds, kind.has_timer))
+            switches.append(Switch(label, topic, shed, restore_topic, restore, kind.lease_seconds, kind.has_timer))
     return switches
 
 

@@ -3,12 +3,16 @@
 docs/control.md explains the terms. Their weights were tuned on simulated seasons.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from curtaild.arrays import OFF, Bools, Floats, Ints
 from curtaild.calendar import HOUR
 from curtaild.dispatch.situation import Situation
 from curtaild.dispatch.usage import served_this_year_s
+from curtaild.estimation.forecast import Forecast
+from curtaild.metering.series import middles
 from curtaild.selection.plan import Tradeoff, choose
 
 _NEAR_INTERVALS = 1.4  # the weight of an error falls off over this many,
@@ -55,34 +59,54 @@ def replan(view: Situation, aim_kw: Floats, running: Ints, leaving: Bools) -> In
 
 
 def _solve(view: Situation, aim_kw: Floats, running: Ints, leaving: Bools, *, mind_noise: bool) -> Ints:
-    forecast, policy, traits = view.forecast, view.portfolio.policy, view.estimate.traits
-    edges, interval_s = view.edges, view.portfolio.calendar.interval_s
-    weights = step_weights(edges, interval_s)
-    unknown = np.where(edges[:-1] - edges[0] < 2 * interval_s, 1, _KNOWN_LATER).astype(np.float32)[:, None]
-    load_kw2 = (1 - _UNCORRECTED) * forecast.fresh_variance_kw2 + _UNCORRECTED * forecast.load_variance_kw2
-    step_kw2 = _CAUTION * (unknown * forecast.response_variance_kw2 + load_kw2 * mind_noise)
-    middles = (edges[1:] + edges[:-1]) / 2
-    lasting = np.exp(
-        _TOPPED_UP_LATER * (traits.fade_per_hour + traits.drop_out_per_hour) * (middles[0] - middles) / HOUR
-    )
+    """The selection's columns are the steps' settled delivery, and then one for what the commands really cause.
 
-    # One more column holds what the commands really cause, so that a baseline's error is not bought as a reduction.
+    That last one keeps a baseline's error from being bought as a reduction.
+    """
+    forecast, policy, edges = view.forecast, view.portfolio.policy, view.edges
+    if not mind_noise:
+        nothing = np.zeros_like(forecast.load_variance_kw2)
+        forecast = replace(forecast, load_variance_kw2=nothing, fresh_variance_kw2=nothing)
+    weights = step_weights(edges, view.portfolio.calendar.interval_s)
+    # Multiplying by this row takes a mean over the steps, half by their weight and half by their length.
     overall = ((weights + np.diff(edges) / (edges[-1] - edges[0])) / 2).astype(np.float32)[None]
-    caused_kw, whole_kw = view.credited(overall @ forecast.shed_kw), float(overall[0] @ aim_kw)
-    caused_kw2 = _CAUSED_CAUTION * overall @ (forecast.response_variance_kw2 + forecast.load_variance_kw2 * mind_noise)
+
+    caused_kw, whole_aim_kw = view.credited(overall @ forecast.shed_kw), float(overall[0] @ aim_kw)
+    caused_kw2 = _CAUSED_CAUTION * overall @ (forecast.response_variance_kw2 + forecast.load_variance_kw2)
     kw = np.concatenate([view.settled_kw, caused_kw], 1)
-    kw2 = view.credited(np.concatenate([step_kw2, caused_kw2], 1))
+    kw2 = view.credited(np.concatenate([_step_variance_kw2(view, forecast), caused_kw2], 1))
 
     # The selection takes "off" as nothing, so everything is measured from there.
-    remaining_kw = np.append(aim_kw * lasting, whole_kw) - kw[-1].sum(1, dtype=float)
-    fixed_kw2 = kw2[-1].sum(1, dtype=float) + np.append(0 * weights, (_CAUSED_SLACK * whole_kw) ** 2)
+    remaining_kw = np.append(aim_kw * _lasting(view), whole_aim_kw) - kw[OFF].sum(1, dtype=float)
+    slack_kw2 = np.append(np.zeros_like(weights), (_CAUSED_SLACK * whole_aim_kw) ** 2)
     offered = ~np.isnan(forecast.promised_kw) & (view.callable() & ~leaving)[:, None]
     offered[running != OFF, running[running != OFF]] = True
-    vectors = np.where(offered.T[:, None], kw[:-1] - kw[-1], np.nan).transpose(2, 0, 1)
-    cost_kw = _costs(view, caused_kw[:-1, 0].T * offered, whole_kw, running)
-    cost_kw += mind_noise * _SHARED_ERROR * view.credited(overall @ np.sqrt(forecast.load_variance_kw2))[:, 0].T
-    terms = Tradeoff(np.append(weights, _CAUSED_WEIGHT), (kw2 - kw2[-1]).transpose(2, 0, 1), fixed_kw2, cost_kw)
+    vectors = np.where(offered.T[:, None], kw[:OFF] - kw[OFF], np.nan).transpose(2, 0, 1)
+
+    cost_kw = _costs(view, caused_kw[:OFF, 0].T * offered, whole_aim_kw, running)
+    cost_kw += _SHARED_ERROR * view.credited(overall @ np.sqrt(forecast.load_variance_kw2))[:, 0].T
+    terms = Tradeoff(
+        weights=np.append(weights, _CAUSED_WEIGHT),
+        variance_kw2=(kw2 - kw2[OFF]).transpose(2, 0, 1),
+        fixed_variance_kw2=kw2[OFF].sum(1, dtype=float) + slack_kw2,
+        cost_kw=cost_kw,
+    )
     return choose(vectors, remaining_kw, running, ~view.locked, policy.method, terms, refine=policy.refine)
+
+
+def _step_variance_kw2(view: Situation, forecast: Forecast) -> Floats:
+    """Of settled delivery, less what later looks will learn and correct."""
+    soon = view.edges[:-1] - view.edges[0] < 2 * view.portfolio.calendar.interval_s
+    still_unknown = np.where(soon, 1, _KNOWN_LATER).astype(np.float32)[:, None]
+    load_kw2 = (1 - _UNCORRECTED) * forecast.fresh_variance_kw2 + _UNCORRECTED * forecast.load_variance_kw2
+    return np.asarray(_CAUTION * (still_unknown * forecast.response_variance_kw2 + load_kw2))
+
+
+def _lasting(view: Situation) -> Floats:
+    """By step: the share of the aim to plan for now. The rest makes up for fade and drop-outs, and is called later."""
+    traits, times = view.estimate.traits, middles(view.edges)
+    loss_per_hour = traits.fade_per_hour + traits.drop_out_per_hour
+    return np.asarray(np.exp(_TOPPED_UP_LATER * loss_per_hour * (times[0] - times) / HOUR))
 
 
 def _costs(view: Situation, caused_kw: Floats, target_kw: float, running: Ints) -> Floats:
@@ -102,9 +126,9 @@ def _costs(view: Situation, caused_kw: Floats, target_kw: float, running: Ints) 
     called = np.isin(view.customers, view.event.spells["customer"])
     joining = np.where(called, 0, first_call) + _BORROWING * view.borrowed
     cost = np.empty((len(running), caused_kw.shape[1] + 1))
-    cost[:, :-1], cost[:, -1] = (_CHANGE + joining)[:, None], _CHANGE
+    cost[:, :OFF], cost[:, OFF] = (_CHANGE + joining)[:, None], _CHANGE
     cost[np.arange(len(running)), running] = 0
-    cost[:, :-1] += _STAYING_ON
+    cost[:, :OFF] += _STAYING_ON
     cost *= call_kw
     if not len(view.event.spells):
         # Those whose rest is over are tried again, the smallest first, as long as little rides on them.
@@ -112,5 +136,5 @@ def _costs(view: Situation, caused_kw: Floats, target_kw: float, running: Ints) 
         due = np.flatnonzero(view.non_responders & ~view.resting & (sizes_kw > 0))
         due = due[np.argsort(sizes_kw[due], kind="stable")]
         due = due[sizes_kw[due].cumsum() <= _RETRIED_SHARE * target_kw]
-        cost[due, -1] += 3 * call_kw + sizes_kw[due]
+        cost[due, OFF] += 3 * call_kw + sizes_kw[due]
     return cost

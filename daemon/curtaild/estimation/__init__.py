@@ -1,4 +1,4 @@
-"""What each customer would shed. Arrays in, frozen records out; docs/estimation.md has the model's equations.
+"""What each customer would shed. Arrays in, frozen records out; docs/control.md has the model's equations.
 
     evidence.py     what the steps are given
     usual_load.py   1. the usual load, and the sizes of its residuals

@@ -25,11 +25,11 @@ RECORD = np.dtype(
 class FleetExperience:
     traits: Traits = field(default_factory=Traits)
     precisions: dict[str, float] = field(default_factory=dict)  # of each trait's logarithm
-    factor: float = 1.0  # F: what those who answer deliver, over what they claim
+    factor: float = 1.0  # f: what those who answer deliver, over what they claim
     factor_variance: float = 0.25**2  # relative
 
     def day_spread(self, traits: Traits) -> float:
-        """Of the day's factor, which also takes up what is not known of F."""
+        """Of the day's factor, which also takes up what is not known of f."""
         return float(np.sqrt(traits.day_spread**2 + self.factor_variance))
 
 

@@ -1,6 +1,7 @@
 """The customers file: one row for each customer and strategy."""
 
 import difflib
+import math
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -126,7 +127,7 @@ class _Reader:
         entry.claims_kw[strategy] = kw
 
     def _state(self, entry: _Entry, column: str, line: int, value: str | float, text: str) -> None:
-        if value != value or (column == "max_kw" and float(value) <= 0):
+        if (isinstance(value, float) and math.isnan(value)) or (column == "max_kw" and float(value) <= 0):
             self.faults.append((line, f"{column}: {quoted(text)} is not a usable number"))
             return
         entry.stated = entry.stated or {}
@@ -145,7 +146,9 @@ class _Reader:
         try:
             rules = self.rules_for(tuple(stated.items()))
         except ValidationError as error:
-            self.faults += [(entry.stated[str(path[0])][0], f"{path[0]}: {words}") for path, words in described(error)]
+            for (column, *_), words in described(error):
+                line, _ = entry.stated[str(column)]
+                self.faults.append((line, f"{column}: {words}"))
             rules = Rules()
         listed = tuple(group.strip() for group in groups.replace(";", "|").split("|") if group.strip())
         return Customer(entry.claims_kw, rules, name, listed, None if max_kw is None else float(max_kw))

@@ -1,5 +1,6 @@
 """Past participation: `customer,strategy,start,end`, and optionally `event`."""
 
+import math
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -27,12 +28,13 @@ def read_past_events(path: Path, zone: ZoneInfo, dialect: Dialect) -> tuple[dict
     rows: list[tuple[str, ...]] = []
     with open_table(path, _is_header, "the columns customer, strategy, start and end", dialect) as table:
         columns = [table.find(name, f"{name}_id") for name in ("event", "customer", "strategy", "start", "end")]
+        names_customers = table.find("customer", "customer_id") is not None
         for chunk in table.chunks():
             cells = [[""] * len(chunk.lines) if at is None else map(from_cell, chunk.columns[at]) for at in columns]
             rows += zip(map(table.at, chunk.lines), *cells, strict=True)
     if not rows:
         raise BadInput(*table.overlong_faults() or [f"{path}: there are no events below the header"])
-    texts = {text: row[0] for row in reversed(rows) for text in reversed(row[4:])}
+    texts = {text: place for place, *_, start, end in reversed(rows) for text in (end, start)}
     stamps = list(reversed(texts))
     moments = times.instants(times.parse_all(stamps, [texts[text] for text in stamps], dialect), zone)
     seconds = dict(zip(stamps, moments.early.tolist(), strict=True))
@@ -42,13 +44,13 @@ def read_past_events(path: Path, zone: ZoneInfo, dialect: Dialect) -> tuple[dict
     for place, event, customer, strategy, start, end in rows:
         try:
             for text in (start, end):
-                if seconds[text] != seconds[text]:
+                if math.isnan(seconds[text]):
                     raise ValueError(f"{quoted(text)} is not a date and time")
             if not 0 < seconds[end] - seconds[start] <= LONGEST_EVENT_S:
                 raise ValueError("the end must follow the start, by at most 7 days")
             call = PastCall(
                 place,
-                customer if columns[1] is None else checked_id(customer),
+                checked_id(customer) if names_customers else customer,
                 strategy,
                 int(seconds[start]),
                 int(seconds[end]),

@@ -1,13 +1,15 @@
 """Curtailment vectors for `curtaild plan`: `customer,strategy,kw_1,…,kw_T`."""
 
 import re
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from curtaild.arrays import Floats
+from curtaild.arrays import OFF, Floats, Ints
 from curtaild.files.tables import key, open_table
 from curtaild.parsing.dialect import Dialect
 from curtaild.parsing.errors import BadInput, quoted
@@ -16,12 +18,42 @@ from curtaild.parsing.ids import from_cell
 _INTERVAL = re.compile(r"kw_?(\d+)")
 
 
+class Selected(NamedTuple):
+    customer: str
+    strategy: str
+    mean_kw: float
+
+
 @dataclass(frozen=True)
 class Vectors:
     customers: list[str]
     strategies: list[list[str]]  # by customer
     kw: Floats  # customers x strategies x intervals
     notes: list[str]
+    path: Path
+
+    def pinned(self, pairs: Iterable[str]) -> Ints:
+        """Each customer's strategy, or OFF, from `CUSTOMER=STRATEGY` texts."""
+        running = np.full(len(self.customers), OFF)
+        for pair in pairs:
+            customer, _, strategy = pair.rpartition("=")
+            row = self.customers.index(customer) if customer in self.customers else None
+            if row is None or strategy not in self.strategies[row]:
+                raise BadInput(f"--pin: {quoted(pair)} is not a CUSTOMER=STRATEGY of {self.path}")
+            running[row] = self.strategies[row].index(strategy)
+        return running
+
+    def barred(self, customers: Collection[str]) -> list[int]:
+        if unknown := set(customers) - set(self.customers):
+            raise BadInput(f"--bar: {self.path} has no customer {quoted(min(unknown))}")
+        return [self.customers.index(customer) for customer in customers]
+
+    def selected(self, options: Ints) -> list[Selected]:
+        return [
+            Selected(self.customers[row], self.strategies[row][option], float(self.kw[row, option].mean()))
+            for row, option in enumerate(options.tolist())
+            if option != OFF
+        ]
 
 
 def _is_header(row: list[str]) -> bool:
@@ -37,7 +69,8 @@ def read_vectors(path: Path, dialect: Dialect) -> Vectors:
         steps = sorted(
             (int(match[1]), column) for column, name in enumerate(table.keys) if (match := _INTERVAL.fullmatch(name))
         )
-        if [step - steps[0][0] for step, _ in steps] != list(range(len(steps))):
+        labels = [label for label, _ in steps]
+        if labels != list(range(min(labels), min(labels) + len(labels))):
             raise BadInput(f"{table.at(table.header_line)}: the columns kw_1, kw_2 and so on skip or repeat a number")
         for chunk in table.chunks():
             cells = [chunk.columns[column] for _, column in steps]
@@ -47,7 +80,7 @@ def read_vectors(path: Path, dialect: Dialect) -> Vectors:
                 # A row with no figures at all stands for a strategy that the customer lacks.
                 if any(column[row].strip() for column in cells):
                     faults.append(
-                        f"{table.at(chunk.lines[row])}: kw_{steps[step][0]}: "
+                        f"{table.at(chunk.lines[row])}: kw_{labels[step]}: "
                         f"{quoted(cells[step][row])} is not a number of kW"
                     )
             names = (map(from_cell, chunk.columns[table.keys.index(column)]) for column in ("customer", "strategy"))
@@ -71,4 +104,4 @@ def read_vectors(path: Path, dialect: Dialect) -> Vectors:
     for part in parts:
         kw[owners[done : done + len(part)], options[done : done + len(part)]] = part
         done += len(part)
-    return Vectors(list(numbers), strategies, kw, table.notes)
+    return Vectors(list(numbers), strategies, kw, table.notes, path)

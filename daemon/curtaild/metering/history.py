@@ -5,9 +5,10 @@ means derived from other readings are separate layers, so the result does not de
 deriving was done.
 """
 
+import math
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
-from typing import Literal, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
@@ -17,18 +18,23 @@ from curtaild.metering import readings, series
 from curtaild.metering.readings import COARSE, MEAN, READING
 
 BLOCK = 1000  # a tile of float32 then fills one database page
+_MORE_THAN_ANY_SLOT = 2**40
 _FAST_S = 6 * MINUTE
 Layer = Literal["stated", "derived"]
-Key = tuple[int, int]  # block, slot
+
+
+class Key(NamedTuple):
+    block: int
+    slot: int
 
 
 @dataclass
 class Tiles:
-    """Changes for the archive. Stated tiles are laid over what it has, derived ones replace it."""
+    """Changes for the archive, by block and slot. Stated tiles are laid over what it has, derived ones replace it."""
 
-    stated: dict[Key, Floats] = field(default_factory=dict)
-    derived: dict[Key, Floats] = field(default_factory=dict)
-    points: dict[Key, list[Records]] = field(default_factory=dict)
+    stated: dict[tuple[int, int], Floats] = field(default_factory=dict)
+    derived: dict[tuple[int, int], Floats] = field(default_factory=dict)
+    points: dict[tuple[int, int], list[Records]] = field(default_factory=dict)
 
 
 class Archive(Protocol):
@@ -67,16 +73,16 @@ class MemoryArchive:
             self.tiles.points[key] = [np.concatenate(self.tiles.points.get(key, []) + parts)]
 
 
-def _present(tiles: dict[Key, Floats], block: int, slots: range) -> list[tuple[int, Floats]]:
+def _present(tiles: dict[tuple[int, int], Floats], block: int, slots: range) -> list[tuple[int, Floats]]:
     return [(slot, tiles[block, slot]) for slot in slots if (block, slot) in tiles] if tiles else []
 
 
 def _by_tile(customers: Ints, slots: Ints) -> list[tuple[Key, Ints]]:
     """Group rows by tile, each group in order of arrival."""
-    keys = (customers.astype(np.int64) // BLOCK << 40) + slots
+    keys = (customers.astype(np.int64) // BLOCK) * _MORE_THAN_ANY_SLOT + slots
     order = np.argsort(keys, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(order) else []
-    return [((int(customers[rows[0]]) // BLOCK, int(slots[rows[0]])), rows) for rows in groups]
+    return [(Key(int(customers[rows[0]]) // BLOCK, int(slots[rows[0]])), rows) for rows in groups]
 
 
 class LoadHistory:
@@ -90,7 +96,7 @@ class LoadHistory:
 
     @property
     def blocks(self) -> range:
-        return range(-(-self.customers // BLOCK))
+        return range(math.ceil(self.customers / BLOCK))
 
     @property
     def pending_tiles(self) -> int:
@@ -114,7 +120,7 @@ class LoadHistory:
         touched: defaultdict[int, list[int]] = defaultdict(list)
         for key, rows in _by_tile(stated["customer"], slots[whole]):
             self._state(key, stated["customer"][rows] % BLOCK, stated["value"][rows] * stated["sign"][rows])
-            touched[key[0]].append(key[1])
+            touched[key.block].append(key.slot)
 
         points = np.concatenate([pieces[~whole], others])
         own_slots = ((others["time"] + calendar.shift_s) // calendar.interval_s).astype(np.int64)
@@ -126,8 +132,8 @@ class LoadHistory:
 
     def _state(self, key: Key, columns: Ints, kw: Floats) -> None:
         tile = self._pending.stated.get(key)
-        if tile is None or len(tile) < self.width(key[0]):
-            tile = self._pending.stated[key] = overlay(tile, np.full(self.width(key[0]), np.nan, np.float32))
+        if tile is None or len(tile) < self.width(key.block):
+            tile = self._pending.stated[key] = overlay(tile, np.full(self.width(key.block), np.nan, np.float32))
         tile[columns] = kw
 
     def read_block(self, block: int, slots: range) -> Floats:

@@ -1,6 +1,7 @@
 """From spans of known power to means on a grid, and over short gaps."""
 
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +9,13 @@ from curtaild.arrays import Floats, Ints
 from curtaild.metering.readings import KINDS, SAMPLE, Spans
 
 BRIDGED_S = 3600  # the longest gap that is interpolated
+
+
+class Series(NamedTuple):
+    """One customer's interval means."""
+
+    slots: Ints  # rising
+    kw: Floats
 
 
 def cut(start: Floats, end: Floats, origin: float, step_s: float) -> tuple[Ints, Ints, Floats, Floats]:

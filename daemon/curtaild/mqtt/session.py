@@ -182,8 +182,7 @@ async def stay_connected(
                 raise
             if asyncio.get_running_loop().time() - session.began > 3 * _LONGEST_RETRY_S:
                 delay_s = _FIRST_RETRY_S
-            (log.debug if quiet() else log.warning)(
-                f"No connection to the broker at {place}: {cause(error)}. Trying again in {delay_s:g} s."
-            )
+            write = log.debug if quiet() else log.warning
+            write(f"No connection to the broker at {place}: {cause(error)}. Trying again in {delay_s:g} s.")
         await asyncio.sleep(delay_s * random.uniform(0.8, 1))
         delay_s = min(2 * delay_s, _LONGEST_RETRY_S)

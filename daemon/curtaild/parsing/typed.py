@@ -1,5 +1,6 @@
 """Times, lengths and amounts as people type them at a prompt or in a form."""
 
+import math
 import re
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
@@ -48,7 +49,7 @@ def moment(text: str, place: str, now: int, zone: ZoneInfo) -> int:
     (instant,) = times.instants(
         times.parse_all([text], [place], Dialect(option="the date as YYYY-MM-DD, not {}")), zone
     ).early
-    if instant != instant:
+    if math.isnan(instant):
         raise BadInput(
             f"{place}: {quoted(text)} is not a time such as now, 14:00, 2pm, tomorrow 9:00 or 2027-07-15 14:00"
         )

@@ -29,7 +29,9 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[object]], numeric: ran
         texts = ("" if cell is None else f"{cell:,.1f}" if isinstance(cell, float) else str(cell) for cell in cells)
         return (
             "<tr>"
-            + "".join(f"<{tag}{' class=n' * (n in numeric)}>{escape(text)}</{tag}>" for n, text in enumerate(texts))
+            + "".join(
+                f"<{tag}{' class=n' if n in numeric else ''}>{escape(text)}</{tag}>" for n, text in enumerate(texts)
+            )
             + "</tr>"
         )
 

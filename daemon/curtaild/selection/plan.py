@@ -98,8 +98,8 @@ def choose(
         return choice
 
     (count, strategies, intervals), scale = kw.shape, _scale(target)
-    uncertain = isinstance(aim, Tradeoff)
-    columns = np.zeros((count, strategies + 1, intervals * (1 + uncertain) + 1), np.float32 if count > 5000 else float)
+    variances = intervals if isinstance(aim, Tradeoff) else 0
+    columns = np.zeros((count, strategies + 1, intervals + variances + 1), np.float32 if count > 5000 else float)
     fixed = np.zeros(columns.shape[2])
     np.divide(kw, scale, out=columns[:, :-1, :intervals], casting="same_kind")
     fixed[:intervals] = -target / scale
@@ -111,11 +111,11 @@ def choose(
     allowed = ~np.isnan(columns[:, :, 0])
     columns[~allowed] = 0
     options = Options(columns, allowed, fixed, intervals)
-    choice %= strategies + 1
+    choice = np.where(choice == OFF, strategies, choice)  # to the search, "off" is the last option
     if len(movable) < count:
         options = options.narrowed(movable, choice)
     if isinstance(aim, Tradeoff):
-        held = running[movable] % (strategies + 1)
+        held = np.where(running == OFF, strategies, running)[movable]
         choice[movable] = refine_cheapest(options, Cheapest(aim.weights), choice[movable], held)
     else:
         choice[movable] = refine_fewest(options, Fewest(aim), choice[movable])

@@ -44,10 +44,10 @@ class _Search:
         options, kw = self.options, self.relaxation.kw
         choice = self.relaxation.rounded(relaxed)
         listed = _doubtful(choice, relaxed, shortlist)
-        strays = -np.exp(-relaxed.surprise).astype(kw.dtype)
-        strays[choice, np.arange(len(choice))] += 1
-        strays[:, listed] = 0
-        offset = strays.ravel() @ kw.reshape(strays.size, -1)
+        rounding = -np.exp(-relaxed.surprise).astype(kw.dtype)
+        rounding[choice, np.arange(len(choice))] += 1
+        rounding[:, listed] = 0
+        offset = rounding.ravel() @ kw.reshape(rounding.size, -1)
         narrow, surprise = options.narrowed(listed, choice), relaxed.surprise[:, listed].T
         for plan in beam_search(narrow, self.aim, surprise, relaxed.error_covariance, offset, width)[:finalists]:
             choice[listed] = plan

@@ -6,6 +6,7 @@ who is surely out, and who is worth searching over.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,15 +20,22 @@ _SAMPLE = 2000
 _GOLDEN = 0.6180339887498949
 
 
+class Dual(NamedTuple):
+    """The error's part of the dual function."""
+
+    value: float
+    gradient: Floats
+    hessian: Floats
+
+
 @dataclass(frozen=True)
 class Squared:
     """An error e in an interval costs e^2 / (2 x variance), in log-odds."""
 
     variance: Floats
 
-    def dual(self, prices: Floats) -> tuple[float, Floats, Floats]:
-        """The error's part of the dual function, with its gradient and Hessian."""
-        return float(self.variance @ prices**2 / 2), self.variance * prices, np.diag(self.variance)
+    def dual(self, prices: Floats) -> Dual:
+        return Dual(float(self.variance @ prices**2 / 2), self.variance * prices, np.diag(self.variance))
 
 
 @dataclass(frozen=True)
@@ -37,7 +45,7 @@ class Budget:
     total: float
     softness: float = 1.0
 
-    def dual(self, prices: Floats) -> tuple[float, Floats, Floats]:
+    def dual(self, prices: Floats) -> Dual:
         # The budget has a price of its own, which a logarithmic barrier keeps above all the others.
         signed, budget = np.concatenate([prices, -prices]), self.total / self.softness
         gaps = signed.max() - signed + 1 / budget
@@ -50,7 +58,7 @@ class Budget:
         over, under = 1 / gaps.reshape(2, -1)
         bend, tilt = over**2 + under**2, over**2 - under**2
         hessian = np.diag(bend) - np.outer(tilt, tilt) / bend.sum()
-        return self.softness * float(value), self.softness * (over - under), self.softness * hessian
+        return Dual(self.softness * float(value), self.softness * (over - under), self.softness * hessian)
 
 
 @dataclass(frozen=True)
@@ -98,6 +106,15 @@ class Relaxation:
         return choice
 
 
+class _Point(NamedTuple):
+    """The dual function at some prices."""
+
+    value: float
+    surprise: Floats
+    worth: Floats  # of each option, at those prices
+    terms: Dual
+
+
 @dataclass(frozen=True)
 class _Newton:
     kw: Floats
@@ -106,13 +123,13 @@ class _Newton:
     needed: Floats
     error: Squared | Budget
 
-    def evaluate(self, prices: Floats) -> tuple[float, Floats, Floats, tuple[float, Floats, Floats]]:
+    def evaluate(self, prices: Floats) -> _Point:
         worth = (self.kw.reshape(-1, len(prices)) @ prices.astype(self.kw.dtype)).reshape(self.penalty.shape)
         logits = worth - self.penalty
         top = logits.max(0)
         norm = top + np.log(np.exp(np.maximum(logits - top, -40)).sum(0))
         terms = self.error.dual(prices)
-        return float(self.weight @ norm - self.needed @ prices) + terms[0], norm - logits, worth, terms
+        return _Point(float(self.weight @ norm - self.needed @ prices) + terms.value, norm - logits, worth, terms)
 
     def least_error(self, prices: Floats, worth: Floats) -> float:
         """Weak duality: at any prices, what the fleet cannot earn of the target's worth is error."""
@@ -126,12 +143,12 @@ class _Newton:
                 break
             chances = np.exp(-np.minimum(surprise, 40))
             weighted = chances * self.weight.astype(chances.dtype)
-            gradient = terms[1] + weighted.ravel() @ self.kw.reshape(-1, len(prices)) - self.needed
+            gradient = terms.gradient + weighted.ravel() @ self.kw.reshape(-1, len(prices)) - self.needed
             torn = np.flatnonzero(chances.max(0) < 0.9995)
             kw = self.kw[:, torn]
             spread = (kw - np.einsum("oc,oct->ct", chances[:, torn], kw)) * np.sqrt(weighted[:, torn, None])
             spread = spread.reshape(-1, len(prices))
-            hessian = terms[2] + spread.T @ spread
+            hessian = terms.hessian + spread.T @ spread
             step = -np.linalg.solve(hessian + 1e-12 * np.trace(hessian) * np.eye(len(prices)), gradient)
             gain = -float(gradient @ step)
             if gain < 0.1:
@@ -139,10 +156,10 @@ class _Newton:
             reach = min(1.0, 4 * reach)
             for _ in range(_BACKTRACKS):
                 tried = self.evaluate(prices + reach * step)
-                if tried[0] < value - 0.1 * reach * gain:
+                if tried.value < value - 0.1 * reach * gain:
                     prices, (value, surprise, worth, terms) = prices + reach * step, tried
                     break
                 reach /= 3
             else:
                 break
-        return Relaxed(prices, surprise, terms[2], self.least_error(prices, worth))
+        return Relaxed(prices, surprise, terms.hessian, self.least_error(prices, worth))

@@ -22,8 +22,9 @@ def check_grid(store: Store, calendar: Calendar) -> list[int]:
     grid = [calendar.interval_s, calendar.shift_s]
     stored = store.get("state", "grid", grid)
     if stored != grid:
+        interval_s, _ = stored
         raise BadConfig(
-            f"{store.path}: holds {stored[0] // MINUTE}-minute intervals on another grid than interval_minutes and "
+            f"{store.path}: holds {interval_s // MINUTE}-minute intervals on another grid than interval_minutes and "
             "timezone now give: change them back, or export the readings and import them into a new state_dir"
         )
     return grid

@@ -13,6 +13,7 @@ from curtaild.config.model import Config
 from curtaild.dispatch.dispatcher import Dispatcher
 from curtaild.files.past_events import PastCall
 from curtaild.metering.history import BLOCK, Tiles
+from curtaild.metering.series import Series
 from curtaild.parsing.errors import BadInput, quoted
 from curtaild.parsing.ids import as_cell
 from curtaild.parsing.times import iso
@@ -29,11 +30,11 @@ _EXPORTED_SLOTS = 36_000
 
 def _announce(store: Store, start: int, end: int) -> None:
     """Leave word for the daemon, which then reads the state again and settles what the span touches."""
-    earlier = store.get("state", "imported", [start, end])
-    store.put("state", "imported", [min(earlier[0], start), max(earlier[1], end)])
+    earlier_start, earlier_end = store.get("state", "imported", [start, end])
+    store.put("state", "imported", [min(earlier_start, start), max(earlier_end, end)])
 
 
-def _tiles(block: int, width: int, columns: dict[int, tuple[Ints, Floats]]) -> Iterator[Tiles]:
+def _tiles(block: int, width: int, columns: dict[int, Series]) -> Iterator[Tiles]:
     slots = np.unique(np.concatenate([own for own, _ in columns.values()]))
     for first in range(0, len(slots), _SLOTS_AT_ONCE):
         part = slots[first : first + _SLOTS_AT_ONCE]
@@ -44,7 +45,7 @@ def _tiles(block: int, width: int, columns: dict[int, tuple[Ints, Floats]]) -> I
         yield Tiles(stated={(block, slot): tile for slot, tile in zip(part.tolist(), kw, strict=True)})
 
 
-def import_readings(config: Config, enrolled: Mapping[str, Customer], series: dict[str, tuple[Ints, Floats]]) -> bool:
+def import_readings(config: Config, enrolled: Mapping[str, Customer], series: dict[str, Series]) -> bool:
     """True if anything changed."""
     calendar = config.calendar()
     with closing(Store(config.state_dir)) as store, store.writing():
@@ -52,7 +53,7 @@ def import_readings(config: Config, enrolled: Mapping[str, Customer], series: di
         ids = store.names("customers")
         ids.add([*enrolled, *series])
         store.save_names("customers", ids)
-        blocks: dict[int, dict[int, tuple[Ints, Floats]]] = {}
+        blocks: dict[int, dict[int, Series]] = {}
         for customer, own in series.items():
             block, column = divmod(ids.numbers[customer], BLOCK)
             blocks.setdefault(block, {})[column] = own
@@ -109,7 +110,10 @@ def _spells(fleet: Fleet, call: PastCall, notes: dict[str, None]) -> Iterator[_S
     for customer in [fleet.ids.numbers[call.customer]] if call.customer else fleet.numbers.values():
         own = [each for each in fleet.options[customer].tolist() if each != OFF] if customer < len(fleet) else []
         fleet.strategies.add([call.strategy] if call.strategy else [])
-        strategy = fleet.strategies.numbers[call.strategy] if call.strategy else own[0] if len(own) == 1 else OFF
+        if call.strategy:
+            strategy = fleet.strategies.numbers[call.strategy]
+        else:
+            strategy = own[0] if len(own) == 1 else OFF
         if own and strategy not in own:
             notes[f"calls with the strategy {quoted(call.strategy)}, which their customer lacks, teach no estimate"] = (
                 None
@@ -143,15 +147,16 @@ def _stored(dispatcher: Dispatcher, store: Store) -> Iterator[tuple[list[str], I
             yield names, slots.start + used, kw[used]
 
 
-def stored_series(config: Config) -> dict[str, tuple[Ints, Floats]]:
-    parts: dict[str, list[tuple[Ints, Floats]]] = {}
+def stored_series(config: Config) -> dict[str, Series]:
+    parts: dict[str, list[Series]] = {}
     with state.snapshot(config) as both:
         for names, slots, kw in _stored(*both):
             for name, own in zip(names, kw.T, strict=True):
                 if (known := ~np.isnan(own)).any():
-                    parts.setdefault(name, []).append((slots[known], own[known]))
+                    parts.setdefault(name, []).append(Series(slots[known], own[known]))
     return {
-        name: (np.concatenate([p[0] for p in own]), np.concatenate([p[1] for p in own])) for name, own in parts.items()
+        name: Series(np.concatenate([part.slots for part in own]), np.concatenate([part.kw for part in own]))
+        for name, own in parts.items()
     }
 
 

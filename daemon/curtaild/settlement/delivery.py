@@ -14,6 +14,7 @@ from curtaild.settlement import baseline
 from curtaild.settlement.ledger import Ledger
 
 _EARLIER_EVENTS_S = 3 * 24 * HOUR
+_BEHIND_ANY_RUNNING_S = 1e12
 
 
 @dataclass(frozen=True)
@@ -63,9 +64,10 @@ def baselines(ledger: Ledger, event: Event, slots: range, customers: Ints) -> Ba
     for end in np.unique(ends).tolist():
         window, group = range(end - length, end), np.flatnonzero(ends == end)
         (plain,) = profiles.curves(["baseline_kw"], window, customers[group], ranking)
-        metered, edges = bridged(ledger, window, customers[group], day)[0], calendar.edges(window)
+        (metered, _), edges = bridged(ledger, window, customers[group], day), calendar.edges(window)
         # After days on end of calls there is no undisturbed window, and so no adjustment.
-        metered[:, locate(customers[group], ledger.book.spells(edges[0], edges[-1]))[1]] = np.nan
+        _, disturbed = locate(customers[group], ledger.book.spells(edges[0], edges[-1]))
+        metered[:, disturbed] = np.nan
         factor[group], offset_kw[group] = baseline.adjustment(ledger.profiles.rule, plain, metered)
     kw = kw * factor.astype(np.float32) + offset_kw.astype(np.float32)
 
@@ -115,9 +117,11 @@ def shares(ledger: Ledger, event: Event, edges: Ints, customers: Ints) -> Floats
         spells, place = locate(customers, other.served)
         time, since = time_on(other, edges, customers), np.full((size, steps), -np.inf)
         if ledger.settles_whole_fleet:
+            # Being a member is a weaker claim than any command, and weaker for each step down in rank.
             since[np.isin(customers, ledger.fleet.members(other.group))] = -1.0 - order
         np.maximum.at(since, place, np.where(spells["start"][:, None] < edges[1:], spells["start"][:, None], -np.inf))
-        claim = np.where(running[:, None], since.T, since.T - 1e12 if other is event else -np.inf)
+        once_over = since.T - _BEHIND_ANY_RUNNING_S if other is event else -np.inf
+        claim = np.where(running[:, None], since.T, once_over)
         mine = np.where(claim > latest, other is event, mine)
         latest = np.maximum(latest, claim)
         all_time += time

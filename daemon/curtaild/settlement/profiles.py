@@ -19,7 +19,7 @@ from curtaild.metering.screening import believable
 from curtaild.settlement.baseline import BaselineRule, average_days
 
 _SPARE_DAYS = 2  # stand in for gaps in the newer days
-_LEAST_DAYS = 8  # to see how the load strays, even where the baseline takes fewer
+_LEAST_DAYS = 8  # to see how the load varies, even where the baseline takes fewer
 _CACHED_DAYS = 4
 _AT_ONCE = 250  # customers: their working arrays then fit in the processor's cache
 

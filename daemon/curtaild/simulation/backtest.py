@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from curtaild.arrays import Floats, Ints
 from curtaild.calendar import DAY, HOUR, Calendar, Hours
 from curtaild.dispatch.portfolio import Policy
-from curtaild.metering.series import known_mean
+from curtaild.metering.series import Series, known_mean
 from curtaild.parsing.errors import BadInput
 from curtaild.programme.fleet import Customer, Fleet, Rules
 from curtaild.programme.messages import Trigger
@@ -20,6 +21,12 @@ _LONGEST_DAYS = 400
 _DEFAULT_SHARE = 0.35  # of the claims
 
 
+class Stage(NamedTuple):
+    rig: Rig
+    event_id: str
+    over: bool
+
+
 @dataclass(frozen=True)
 class Season:
     calendar: Calendar
@@ -29,8 +36,8 @@ class Season:
     usual_kw: Floats
     events: list[tuple[int, int]]
 
-    def play(self, policy: Policy, behaviour: Behaviour, seed: int, targets_kw: list[float]) -> Iterator[Rig]:
-        """Gives the rig an hour before each event, and again after it."""
+    def play(self, policy: Policy, behaviour: Behaviour, seed: int, targets_kw: list[float]) -> Iterator[Stage]:
+        """Stops an hour before each event, and again after it."""
         calendar, done = self.calendar, self.slots.start
         customers = SimulatedCustomers(self.fleet, self.usual_kw, behaviour, seed)
         rig = Rig(memory_dispatcher(self.fleet, policy, calendar), customers)
@@ -38,22 +45,23 @@ class Season:
 
         def stretch(until: int) -> tuple[Ints, Floats]:
             nonlocal done
-            part, done = range(done, stop := min(max(calendar.slot(until), done), self.slots.stop)), stop
+            part = range(done, min(max(calendar.slot(until), done), self.slots.stop))
+            done = part.stop
             return calendar.edges(part), self.load_kw[part.start - self.slots.start : part.stop - self.slots.start]
 
         for number, ((start, end), target_kw) in enumerate(zip(self.events, targets_kw, strict=True)):
             while done < calendar.slot(start - lead_s):
                 rig.feed(*stretch(min(start - lead_s, calendar.start(done) + 7 * DAY)))
             rig.advance(calendar.start(done))
-            yield rig
+            yield Stage(rig, str(number), over=False)
             customers.new_event(number)
             rig.dispatcher.handle(Trigger(str(number), start, end, (target_kw,)))
             rig.play(*stretch(end + 2 * HOUR))
-            yield rig
+            yield Stage(rig, str(number), over=True)
 
 
 def plan_season(
-    series: Mapping[str, tuple[Ints, Floats]],
+    series: Mapping[str, Series],
     enrolled: Mapping[str, Customer] | None,
     calendar: Calendar,
     event_hours: Hours,
@@ -63,8 +71,8 @@ def plan_season(
     names = [name for name in series if enrolled is None or name in enrolled]
     if not names:
         raise BadInput("there are no readings of any customer in the customers file: import some, or name a file")
-    stop = max(int(series[name][0][-1]) for name in names) + 1
-    slots = range(max(min(int(series[name][0][0]) for name in names), stop - _LONGEST_DAYS * calendar.per_day), stop)
+    stop = max(int(series[name].slots[-1]) for name in names) + 1
+    slots = range(max(min(int(series[name].slots[0]) for name in names), stop - _LONGEST_DAYS * calendar.per_day), stop)
     load_kw = np.full((len(slots), len(names)), np.nan, np.float32)
     for column, (own, kw) in enumerate(series[name] for name in names):
         load_kw[own[own >= slots.start] - slots.start, column] = kw[own >= slots.start]
@@ -115,13 +123,40 @@ def backtest(
     target_kw = target_kw or float(f"{_DEFAULT_SHARE * claimed_kw:.2g}")
     if not target_kw:
         raise BadInput("these customers have no load to shed in those hours")
-    once, count = replace(policy, reselect=False), len(season.events)
-    runs: list[list[Outcome]] = []
-    for own_policy, own_kw in ((replace(policy, reselect=True), target_kw), (once, target_kw), (once, 10 * claimed_kw)):
-        results = []
-        for step, rig in enumerate(season.play(own_policy, behaviour, seed, [own_kw] * count)):
-            if step % 2:
-                results.append(outcome(rig.portfolio, str(step // 2)))
-                progress((len(runs) + len(results) / count) / 3)
-        runs.append(results)
-    return Backtest(target_kw, runs[0], runs[1], [float(result.delivered_kw.mean()) for result in runs[2]])
+    played, count = 0, len(season.events)
+
+    def outcomes(reselect: bool, own_target_kw: float) -> Iterator[Outcome]:
+        nonlocal played
+        for stage in season.play(replace(policy, reselect=reselect), behaviour, seed, [own_target_kw] * count):
+            if stage.over:
+                played += 1
+                progress(played / (3 * count))
+                yield outcome(stage.rig.portfolio, stage.event_id)
+
+    return Backtest(
+        target_kw,
+        with_reselection=list(outcomes(True, target_kw)),
+        without_reselection=list(outcomes(False, target_kw)),
+        all_called_kw=[float(each.delivered_kw.mean()) for each in outcomes(False, 10 * claimed_kw)],
+    )
+
+
+def summary(season: Season, result: Backtest) -> dict[str, Any]:
+    def means(outcomes: list[Outcome]) -> dict[str, float]:
+        return {
+            "tracking_error": float(np.mean([each.tracking for each in outcomes])),
+            "energy_share": float(np.mean([each.energy_share for each in outcomes])),
+            "worst_energy_share": min(each.energy_share for each in outcomes),
+            "customers": float(np.mean([each.customers for each in outcomes])),
+        }
+
+    median_kw, nine_in_ten_kw = np.quantile(result.all_called_kw, [0.5, 0.1]).tolist()
+    return {
+        "simulated": True,
+        "customers": len(season.fleet),
+        "events": len(season.events),
+        "target_kw": result.target_kw,
+        "with_reselection": means(result.with_reselection),
+        "without_reselection": means(result.without_reselection),
+        "all_called": {"median_kw": median_kw, "nine_in_ten_kw": nine_in_ten_kw},
+    }

@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import aiomqtt
 import numpy as np
@@ -16,6 +16,7 @@ import numpy as np
 from curtaild.calendar import MINUTE
 from curtaild.config.model import Config
 from curtaild.files.customers import Enrolment
+from curtaild.metering.series import Series
 from curtaild.mqtt.embedded import free_port
 from curtaild.mqtt.session import NO_DELAY
 from curtaild.parsing.times import iso
@@ -31,6 +32,11 @@ from curtaild.simulation.rig import Outcome, outcome
 _PATIENCE_S = 30
 
 
+class DropOut(NamedTuple):
+    customer: str
+    kw: float  # what it was shedding
+
+
 @dataclass
 class Scene:
     """What there is to show."""
@@ -40,7 +46,7 @@ class Scene:
     status: dict[str, Any] = field(default_factory=dict)
     so_far: Outcome | None = None
     decisions: list[Decision] = field(default_factory=list)
-    dropped: tuple[str, float] | None = None  # who, and what it was shedding
+    dropped: DropOut | None = None
     without_reselection: Outcome | None = None
 
 
@@ -87,7 +93,7 @@ def _prepare(campus: Campus, folder: Path, scene: Scene, http_port: int) -> Conf
         content | {"mqtt": {"port": free_port(), "embedded": True}}, context={"folder": folder}
     )
     slots = campus.calendar.slot(campus.history_edges[0]) + np.arange(len(campus.history_kw))
-    series = {name: (slots, kw) for name, kw in zip(campus.enrolled, campus.history_kw.T, strict=True)}
+    series = {name: Series(slots, kw) for name, kw in zip(campus.enrolled, campus.history_kw.T, strict=True)}
     transfer.import_readings(config, campus.enrolled, series)
     return config
 
@@ -136,7 +142,7 @@ async def _afternoon(wire: _Wire, daemon: Daemon, seconds: float, show: Callable
     for step, (start, load_kw) in enumerate(zip(campus.edges.tolist(), campus.load_kw, strict=False)):
         if start == script.DROP_OUT_AT and (dropped := script.largest(shed_kw)) is not None:
             wire.customers.drop_out(dropped)
-            scene.dropped = campus.fleet.ids.names[dropped], float(shed_kw[dropped])
+            scene.dropped = DropOut(campus.fleet.ids.names[dropped], float(shed_kw[dropped]))
         shed_kw = wire.customers.shed_kw(start, MINUTE, load_kw)
         common = {"time": iso(start + MINUTE, script.ZONE), "seconds": MINUTE}
         metered = zip(campus.enrolled, (load_kw - shed_kw).tolist(), strict=True)

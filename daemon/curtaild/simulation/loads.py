@@ -36,6 +36,8 @@ class Buildings:
             in_use = (np.tanh(hour - self.opens) - np.tanh(hour - self.closes)) / 2
             shape = self.night + (1 - self.night) * in_use * (1 if self.calendar.is_working(day) else 0.25)
             noise = self.rng.standard_normal(len(shape)) * min(np.sqrt(900 / step_s), 6) * 0.3
-            strays = 0.04 * self.cooling * self.weather + self.restless * (1.5 * self.drift + 0.7 * self.swing + noise)
-            kw[step] = self.peak_kw * shape * (1 + strays)
+            residuals = 0.04 * self.cooling * self.weather + self.restless * (
+                1.5 * self.drift + 0.7 * self.swing + noise
+            )
+            kw[step] = self.peak_kw * shape * (1 + residuals)
         return kw

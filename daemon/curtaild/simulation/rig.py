@@ -2,6 +2,7 @@
 
 from collections import deque
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -58,24 +59,25 @@ def outcome(portfolio: Portfolio, event_id: str) -> Outcome:
     return Outcome(delivery.targets_kw(portfolio, event, result.slots), result.reduction_kw.sum(1), called)
 
 
+class _InTransit(NamedTuple):
+    arrives: int
+    readings: Records
+
+
 class Rig:
     def __init__(self, dispatcher: Dispatcher, customers: SimulatedCustomers, delay_s: int = 0) -> None:
-        self.dispatcher, self.portfolio, self.customers, self.delay_s = (
-            dispatcher,
-            dispatcher.portfolio,
-            customers,
-            delay_s,
-        )
+        self.dispatcher, self.portfolio = dispatcher, dispatcher.portfolio
+        self.customers, self.delay_s = customers, delay_s
         self.decisions: list[Decision] = []
-        self._in_transit: deque[tuple[int, Records]] = deque()
+        self._in_transit: deque[_InTransit] = deque()
 
     def feed(self, edges: Ints, kw: Floats) -> None:
         """Load that no command touched."""
         self.dispatcher.take_readings(mean_readings(edges, kw))
 
     def advance(self, now: int) -> None:
-        while self._in_transit and self._in_transit[0][0] <= now:
-            self.dispatcher.take_readings(self._in_transit.popleft()[1])
+        while self._in_transit and self._in_transit[0].arrives <= now:
+            self.dispatcher.take_readings(self._in_transit.popleft().readings)
         self.dispatcher.advance(now)
         changes = self.dispatcher.take_changes()
         self.decisions += changes.decisions
@@ -89,6 +91,6 @@ class Rig:
             self.advance(start)
             shed_kw[step] = self.customers.shed_kw(start, end - start, np.nan_to_num(load_kw[step]))
             readings = mean_readings(edges[step : step + 2], load_kw[step : step + 1] - shed_kw[step])
-            self._in_transit.append((end + self.delay_s, readings))
+            self._in_transit.append(_InTransit(end + self.delay_s, readings))
         self.advance(int(edges[-1]))
         return shed_kw

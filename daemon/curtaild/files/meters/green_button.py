@@ -1,7 +1,7 @@
 """Green Button XML (NAESB ESPI): an Atom feed whose entries point at each other by link."""
 
 from dataclasses import dataclass, field
-from typing import IO
+from typing import IO, NamedTuple
 from xml.etree.ElementTree import Element, ParseError
 
 import numpy as np
@@ -17,6 +17,12 @@ _OTHER_UNITS = {"169": "gas (therms)", "119": "gas (cubic feet)", "42": "gas or 
 _FORWARD, _NET, _REVERSE = "1", "4", "19"
 
 
+class _Reading(NamedTuple):
+    start: float
+    seconds: float
+    value: float
+
+
 @dataclass
 class _Entry:
     own: str
@@ -25,7 +31,7 @@ class _Entry:
     title: str
     kind: str
     fields: dict[str, str]
-    readings: list[tuple[float, float, float]] = field(default_factory=list)  # start, seconds, value
+    readings: list[_Reading] = field(default_factory=list)
 
     def holds(self, other: "_Entry") -> bool:
         return any(link and link in (other.own, other.parent) for link in self.related) or any(
@@ -59,7 +65,7 @@ def _entry(element: Element) -> _Entry | None:
     )
     for reading in (_fields(child) for child in content.iter() if _name(child) == "IntervalReading"):
         start, seconds, value = (float(reading.get(name) or "nan") for name in ("start", "duration", "value"))
-        entry.readings.append((start, seconds, value))
+        entry.readings.append(_Reading(start, seconds, value))
     return entry
 
 
@@ -88,7 +94,7 @@ def read_green_button(name: str, file: IO[bytes]) -> Metered:
     by_kind: dict[str, list[tuple[int, _Entry]]] = {}
     for index, entry in enumerate(entries):
         by_kind.setdefault(entry.kind, []).append((index, entry))
-    series: dict[tuple[str, str], dict[str, list[tuple[float, float, float]]]] = {}
+    series: dict[tuple[str, str], dict[str, list[_Reading]]] = {}
     for index, block in by_kind.get("IntervalBlock", []):
         meter = linked("MeterReading", index, block)
         point, reading_type = (linked("UsagePoint", index, meter), linked("ReadingType", index, meter, holder=False))
@@ -103,7 +109,7 @@ def read_green_button(name: str, file: IO[bytes]) -> Metered:
             raise BadInput(f"{name}: a ReadingType has an impossible powerOfTenMultiplier") from None
         customer = point.own.rpartition("/")[2] if point else ""
         rows = series.setdefault((customer, flow), {}).setdefault(meter.own if meter else "", [])
-        rows += [(start, seconds, value * scale) for start, seconds, value in block.readings]
+        rows += [_Reading(start, seconds, value * scale) for start, seconds, value in block.readings]
     if not series:
         found = " and ".join(remarks.left_out) or "no interval readings"
         raise BadInput(f"{name}: the file holds {found}; only electricity can be imported")
@@ -112,8 +118,8 @@ def read_green_button(name: str, file: IO[bytes]) -> Metered:
     parts = []
     for (customer, flow), meters in series.items():
         # The same energy may come again as a net figure, or in coarser steps.
-        ranked = sorted(meters.values(), key=lambda rows: rows[0][1] if rows else np.inf)
-        finest = [rows for rows in ranked if rows and rows[0][1] == ranked[0][0][1]]
+        ranked = sorted(meters.values(), key=lambda rows: rows[0].seconds if rows else np.inf)
+        finest = [rows for rows in ranked if rows and rows[0].seconds == ranked[0][0].seconds]
         kept = [row for rows in finest for row in rows] if flow == _NET or (customer, _NET) not in series else []
         remarks.leave_out("the same energy in another form", sum(map(len, ranked)) - len(kept))
         parts.append(np.column_stack([np.full(len(kept), len(customers)), np.reshape(kept, (-1, 3))]))

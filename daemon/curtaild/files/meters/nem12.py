@@ -2,6 +2,7 @@
 
 from datetime import datetime
 from itertools import chain
+from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -17,6 +18,14 @@ _MARKET_TIME = ZoneInfo("Etc/GMT-10")
 _SIGNS = {"E": 1, "B": -1}  # the suffix's letter: to the site, and from it
 
 
+class _Day(NamedTuple):
+    channel: int
+    date: str
+    line: int
+    step_s: int
+    kwh: Floats
+
+
 def is_header(row: list[str]) -> bool:
     """The 100 record or, as some retailers leave that out, the first 200 record."""
     opening = len(row) > 1 and row[0] == "100" and row[1].upper() in ("NEM12", "NEM13")
@@ -28,7 +37,7 @@ def read_nem12(table: Table, options: ImportOptions) -> Metered:
         raise BadInput(f"{table.name}: NEM13 holds accumulated reads; ask the retailer for interval data (NEM12)")
     remarks, zone = Remarks(notes=table.notes), options.file_zone or _MARKET_TIME
     channels: dict[tuple[str, str], int] = {}
-    days: list[tuple[int, str, int, float, Floats]] = []  # channel, date, line, step, kWh
+    days: list[_Day] = []
     channel, scale, step_s, unused, ended, latest = -1, 0.0, 0, "", False, None
     for line, row in chain([(table.header_line, table.header)], table.rows):
         row = [cell.strip() for cell in row]
@@ -50,7 +59,7 @@ def read_nem12(table: Table, options: ImportOptions) -> Metered:
                 latest = table.numbers.read(row[2 : 2 + count], [line] * count) * (
                     np.nan if quality[0] == "N" else scale
                 )
-                days.append((channel, row[1], line, step_s, latest))
+                days.append(_Day(channel, row[1], line, step_s, latest))
             elif record == "400" and latest is not None and row[3].upper().startswith("N"):
                 latest[int(row[1]) - 1 : int(row[2])] = np.nan
             ended = record == "900" or (ended and record not in ("200", "300"))
@@ -63,7 +72,7 @@ def read_nem12(table: Table, options: ImportOptions) -> Metered:
     if not ended:
         remarks.notes.append("the closing 900 record is missing, so the file may be cut short")
 
-    dates = times.parse_all([day[1] for day in days], [table.at(day[2]) for day in days], options.dialect, "dmy")
+    dates = times.parse_all([day.date for day in days], [table.at(day.line) for day in days], options.dialect, "dmy")
     columns: list[list[Floats]] = [[np.empty(0)] for _ in range(4)]
     for (channel, text, line, step, kwh), midnight in zip(days, dates, strict=True):
         if midnight is None or midnight < datetime(2000, 1, 1, tzinfo=midnight.tzinfo):

@@ -5,13 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from curtaild.arrays import Floats, Ints
+from curtaild.arrays import Ints
 from curtaild.calendar import HOUR, MINUTE, Calendar
 from curtaild.files.meters import columns, nem12
 from curtaild.files.meters.metered import ImportOptions, Metered
 from curtaild.files.meters.resample import Resampler
 from curtaild.files.meters.tabular import read_table
 from curtaild.files.tables import ReportProgress, open_table, opened
+from curtaild.metering.series import Series
 from curtaild.parsing.errors import BadInput, quoted
 from curtaild.parsing.ids import checked_id
 
@@ -21,7 +22,7 @@ _MOST_UNREADABLE = 0.25  # beyond this share, the file has been misunderstood
 
 @dataclass(frozen=True)
 class MeterFile:
-    series: dict[str, tuple[Ints, Floats]]  # by customer: slots, and their mean kW
+    series: dict[str, Series]  # by customer: slots, and their mean kW
     summary: list[tuple[str, str]]
 
 
@@ -38,7 +39,7 @@ def read_meter_file(
     for customer, channels in _by_customer(path, metered, options).items():
         slots, kw = resampler.customer(channels)
         if len(slots):
-            series[customer] = slots, kw.astype(np.float32)
+            series[customer] = Series(slots, kw.astype(np.float32))
     if not series:
         raise BadInput(f"{path}: there are no usable readings", *_left_out(metered))
     return MeterFile(series, _summary(resampler, series, options))
@@ -100,9 +101,7 @@ def _some(names: list[str]) -> str:
     return ", ".join(names[:4]) + (f" and {len(names) - 4:,} more" if len(names) > 4 else "")
 
 
-def _summary(
-    resampler: Resampler, series: dict[str, tuple[Ints, Floats]], options: ImportOptions
-) -> list[tuple[str, str]]:
+def _summary(resampler: Resampler, series: dict[str, Series], options: ImportOptions) -> list[tuple[str, str]]:
     metered, calendar = resampler.metered, resampler.calendar
     first, last = (
         min(int(slots[0]) for slots, _ in series.values()),

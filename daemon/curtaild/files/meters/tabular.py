@@ -3,7 +3,7 @@
 import re
 from collections.abc import Hashable, Iterable, Sequence
 from datetime import datetime
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -20,6 +20,12 @@ from curtaild.parsing.units import TO_KILO, UNITS
 
 _Text = TypeVar("_Text", bound=Hashable)
 _SECTION = re.compile(r"energy_(delivered|received|consumption|generation|generated)_time_period")
+
+
+class _Span(NamedTuple):
+    start: str
+    separator: str
+    end: str
 
 
 class _Distinct(Generic[_Text]):
@@ -145,20 +151,27 @@ class _Reader:
         channel, stamp, value, seconds = (np.concatenate(column) for column in zip(empty, *self.parts, strict=True))
         self.parts.clear()
 
-        spans = [text.replace("\u00a0", " ").partition(" to ") for text in self.stamps.numbers]
+        spans = [_Span(*text.replace("\u00a0", " ").partition(" to ")) for text in self.stamps.numbers]
         places = [table.at(line) for line in self.stamps.first_lines]
         dialect, order = self.options.dialect, self.columns.usual_order
-        both = times.parse_all([span[0] for span in spans] + [span[2] for span in spans], places * 2, dialect, order)
+        both = times.parse_all(
+            [span.start for span in spans] + [span.end for span in spans], places * 2, dialect, order
+        )
         starts = times.instants(both[: len(spans)], zone)
         lengths = np.array(
-            [_length_s(start, end, span[2]) for start, end, span in zip(both, both[len(spans) :], spans, strict=False)],
+            [
+                _length_s(start, end, span.end)
+                for start, end, span in zip(both, both[len(spans) :], spans, strict=False)
+            ],
             np.float32,
         )
         timed = ~np.isnan(starts.early)[stamp]
         if not timed.all():
             first = int(stamp[~timed][0])
             self.remarks.leave_out(
-                "not a time", int((~timed).sum()), f"line {self.stamps.first_lines[first]}: {quoted(spans[first][0])}"
+                "not a time",
+                int((~timed).sum()),
+                f"line {self.stamps.first_lines[first]}: {quoted(spans[first].start)}",
             )
             channel, stamp, value, seconds = channel[timed], stamp[timed], value[timed], seconds[timed]
         return Metered(

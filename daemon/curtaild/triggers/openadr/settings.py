@@ -15,11 +15,11 @@ from curtaild.triggers.source import Bridge, Host, Line, TriggerSource
 
 def checked_url(url: str, *, insecure: bool, schemes: tuple[str, str] = ("https", "http")) -> str:
     """OpenADR requires TLS, and secrets travel over these connections. `schemes` are with TLS and without."""
-    parts = urlsplit(url)
+    parts, (encrypted, plain) = urlsplit(url), schemes
     if parts.scheme not in schemes or not parts.hostname or parts.port == 0 or parts.username:
-        raise ValueError(f"should be a URL that starts with {schemes[0]}://, with no credentials in it")
-    if parts.scheme == schemes[1] and not insecure and not is_loopback(parts.hostname):
-        raise ValueError(f"{quoted(url, 200)} is not encrypted: use {schemes[0]}, or set insecure = true")
+        raise ValueError(f"should be a URL that starts with {encrypted}://, with no credentials in it")
+    if parts.scheme == plain and not insecure and not is_loopback(parts.hostname):
+        raise ValueError(f"{quoted(url, 200)} is not encrypted: use {encrypted}, or set insecure = true")
     return url
 
 

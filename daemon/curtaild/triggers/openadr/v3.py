@@ -150,7 +150,8 @@ def schedule(event: Event, settings: OpenAdr3, anchor: int, seed: str) -> Schedu
     follows = int(moment(default.start, settings) or anchor)
     shift_s = 0
     # With no intervals, the event's own period implies one, for reports.
-    for number, interval in enumerate(event.intervals or [Interval()] * bool(default.duration)):
+    implied = [Interval()] if default.duration else []
+    for number, interval in enumerate(event.intervals or implied):
         own = interval.interval_period or Period()
         if (length := own.duration or default.duration) is None:
             raise ValueError(f"intervals[{number}] has no duration, and neither has the event")

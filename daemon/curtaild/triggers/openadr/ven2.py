@@ -74,11 +74,12 @@ class _Client(OpenADRClient):  # type: ignore[misc]
 
 
 def _good(reply: _Reply | None) -> _Reply:
-    if reply is None or reply[0] is None:
+    kind, content = reply or (None, {})
+    if kind is None:
         raise ConnectionError("it cannot be reached, or its answer is not valid OpenADR 2.0b")
-    if (code := (reply[1].get("response") or {}).get("response_code", 200)) != 200:
+    if (code := (content.get("response") or {}).get("response_code", 200)) != 200:
         raise ConnectionError(f"it answered with code {code}")
-    return reply
+    return kind, content
 
 
 async def run(line: Line, settings: OpenAdr2) -> None:

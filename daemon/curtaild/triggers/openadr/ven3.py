@@ -94,10 +94,10 @@ class Ven3:
 
     async def _listen(self) -> None:
         found = await self.vtn.notifier()
-        if found is None or not found[1]:
+        if found is None or not found.topics:
             await asyncio.sleep(_REDISCOVER_S if found is None else self.settings.poll_seconds)
             return
-        binding, topics = found[0], [valid_filter(topic) for topic in found[1]]
+        binding, topics = found.binding, [valid_filter(topic) for topic in found.topics]
 
         def receive(session: Session, message: MQTTMessage) -> None:
             session.acknowledge([message.mid] if message.qos else [])

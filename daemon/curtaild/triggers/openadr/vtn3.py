@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import quote, urljoin
 
 import aiohttp
@@ -20,6 +20,11 @@ class VtnError(Exception):
     def __init__(self, reason: str, status: int = 0) -> None:
         super().__init__(reason)
         self.status = status
+
+
+class Notifier(NamedTuple):
+    binding: dict[str, Any]
+    topics: list[str]
 
 
 class Vtn:
@@ -149,7 +154,7 @@ class Vtn:
                 return None
             raise
 
-    async def notifier(self) -> tuple[dict[str, Any], list[str]] | None:
+    async def notifier(self) -> Notifier | None:
         """The MQTT binding and our topics, or None where there is none."""
         offered = await self._optional("/notifiers") if self.settings.version == "3.1" else None
         if not isinstance(offered, dict) or not isinstance(offered.get("MQTT"), dict):
@@ -164,4 +169,4 @@ class Vtn:
             named = (await self._optional(f"/notifiers/mqtt/topics/{path}/events") or {}).get("topics") or {}
             # The reference VTN names an ALL topic on which it publishes nothing.
             topics += [named.get(operation) or named.get("ALL") for operation in ("CREATE", "UPDATE", "DELETE")]
-        return offered["MQTT"], [topic for topic in dict.fromkeys(topics) if isinstance(topic, str)]
+        return Notifier(offered["MQTT"], [topic for topic in dict.fromkeys(topics) if isinstance(topic, str)])

@@ -1,5 +1,7 @@
 """Customers: what each is good for, and why it was or was not called."""
 
+import math
+
 import numpy as np
 
 from curtaild.arrays import OFF, Ints
@@ -42,7 +44,7 @@ def page(portfolio: Portfolio, search: str, number: int, event: Event | None) ->
         by_name = [own for own, name in fleet.names.items() if words in name.casefold()]
         by_group = [members for group, members in fleet.groups.items() if group.casefold() == words]
         found = np.unique(np.concatenate([by_id, by_name, *by_group]).astype(int))
-    pages = max(-(-len(found) // PAGE), 1)
+    pages = max(math.ceil(len(found) / PAGE), 1)
     number = min(number, pages)
     shown = found[(number - 1) * PAGE : number * PAGE]
     head = {"total": len(found), "page": number, "pages": pages, "event": event and event.id}

@@ -1,0 +1,58 @@
+"""Answers from the stored state, for commands that need no running daemon."""
+
+from curtaild.calendar import Hours
+from curtaild.config.model import Config
+from curtaild.mqtt.outgoing import CapacityPayload
+from curtaild.parsing import typed
+from curtaild.parsing.numbers import figure
+from curtaild.reports import content
+from curtaild.service import state
+from curtaild.settlement.accuracy import baseline_accuracy
+from curtaild.web.views import common, customers, events
+from curtaild.web.views.common import View
+
+
+def status(config: Config) -> View:
+    with state.snapshot(config) as (dispatcher, store):
+        return events.overview(dispatcher.portfolio, store) | {"daemon": None, "capacity": None}
+
+
+def explain(config: Config, customer: str, event: str | None) -> View:
+    with state.snapshot(config, learned=True) as (dispatcher, store):
+        portfolio = dispatcher.portfolio
+        number, in_focus = common.find_customer(portfolio, customer), customers.event_in_focus(portfolio, event)
+        return customers.explain(portfolio, store, number, in_focus)
+
+
+def capacity(config: Config, at: str, length: str | None, until: str | None, group: str | None) -> CapacityPayload:
+    if not length and not until:
+        length = f"{config.capacity.hours}h"
+    with state.snapshot(config, learned=True) as (dispatcher, _):
+        start, end = typed.window(at, length, until, dispatcher.portfolio.now, config.zone)
+        return common.capacity(dispatcher.portfolio, start, end, group)
+
+
+def baselines(config: Config, hours: Hours, days: int) -> list[View]:
+    with state.snapshot(config, at_last_reading=True) as (dispatcher, _):
+        fleet = dispatcher.portfolio.fleet
+        members = fleet.members(None)
+        found = baseline_accuracy(dispatcher.portfolio, members, hours, days)
+    return [
+        {
+            "customer": fleet.ids.names[member],
+            "days": int(found.days[row]),
+            "load_kw": figure(found.load_kw[row]),
+            "rrmse_percent": figure(100 * found.rrmse[row]),
+            "bias_percent": figure(100 * found.bias[row]),
+        }
+        for row, member in enumerate(members.tolist())
+    ]
+
+
+def report(config: Config, name: str) -> content.Report:
+    with state.snapshot(config) as (dispatcher, _):
+        portfolio = dispatcher.portfolio
+        event = common.find_event(portfolio, name)
+        if event.trigger is None:  # imported, so it is past wherever an external clock stands
+            portfolio.set_time(max(portfolio.now, event.end + content.REBOUND_S + portfolio.calendar.interval_s))
+        return content.write_up(content.gather(portfolio, event))
