@@ -195,3 +195,22 @@ def test_the_demo_shows_that_reselection_helps():
 def test_version_and_help():
     assert cli("--version").out == f"curtaild {__version__}\n"
     assert "demo" in cli("--help").out
+
+
+def test_an_echo_that_waited_for_the_connection_still_follows_its_commands(mosquitto, site):
+    site.start().kill()
+    site.trigger()
+    site.probe.send("dr/clock", {"time": at(0), "tick": "queued"}).wait_for_publish()
+    site.start().wait(lambda: site.probe.on("dr/status/clock"))
+    topics = [topic for topic, _ in site.probe.heard]
+    assert topics.index("dr/status/events/e1") < topics.index("dr/status/clock")
+
+
+def test_a_reload_does_not_take_retained_messages_again(mosquitto, site):
+    site.configure(clock="system")
+    site.probe.send("dr/events", b"nonsense", retain=True).wait_for_publish()
+    site.start().process.send_signal(signal.SIGHUP)
+    site.wait(lambda: "Reloaded" in site.log())
+    site.probe.send("dr/replies/c1", b"marker")
+    site.wait(lambda: len(site.probe.on("dr/rejected")) > 1)
+    assert [refusal["topic"] for refusal in site.probe.on("dr/rejected")] == ["dr/events", "dr/replies/c1"]

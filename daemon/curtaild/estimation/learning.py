@@ -106,6 +106,7 @@ def learn_traits(fleet: FleetExperience, sample: Evidence) -> FleetExperience:
         slope = (above - below) / (2 * _TRAIT_STEP)
         curvature = (2 * as_they_are - above - below) / _TRAIT_STEP**2
         remembered = max(fleet.precisions.get(name, 0) * _TRAIT_MEMORY, _TRAIT_PRECISION)
+        # Far from the peak the likelihood is not yet curved, so the slope bounds the step to a factor of e.
         precisions[name] = remembered + max(curvature, abs(slope))
         stepped, starting = value * float(np.exp(slope / precisions[name])), getattr(Traits, name)
         values[name] = min(max(stepped, _LEAST_TRAIT * starting), _TRAIT_LIMITS.get(name, _MOST_TRAIT * starting))

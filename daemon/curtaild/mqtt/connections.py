@@ -77,10 +77,11 @@ class _Connection:
         await stay_connected(endpoint, lambda: self.topics, self._receive, serve_announced, quiet=quiet)
 
     async def subscribe(self, topics: Sequence[str]) -> None:
-        self.topics = topics
+        """Subscribing again would bring every retained message again, so only what is new is asked for."""
+        new, self.topics = [topic for topic in topics if topic not in self.topics], topics
         if self.session:
             with suppress(MqttError, OSError):  # the next connection subscribes anyway
-                await self.session.subscribe(topics)
+                await self.session.subscribe(new)
 
 
 class Connections:
@@ -142,7 +143,7 @@ class Connections:
             self._restated, urgent = True, [*urgent, presence(self._topics, "online")]
             log.info(f"Connected to the broker at {self._endpoint}.")
         self._outbox.extend(later, urgent=False)
-        self._outbox.extend(self._held + urgent)
+        self._outbox.extend(urgent + self._held)
         self._held = []
 
     async def subscribe(self, subscriptions: Mapping[Link, Sequence[str]]) -> None:

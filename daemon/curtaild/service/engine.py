@@ -242,7 +242,8 @@ class Engine:
             self._refuse(message.topic, summarised(error))
 
     def _take(self, message: Message, now: int | None) -> None:
-        topic, payload, aged = message.topic, message.payload, self._links.may_be_old(message)
+        topic, payload = message.topic, message.payload
+        aged = message.retained if self.external else self._links.may_be_old(message)
         if not payload:  # someone cleared a retained message
             return
         if not topic.startswith(self._meters.stem):
