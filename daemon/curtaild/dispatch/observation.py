@@ -21,7 +21,8 @@ from curtaild.settlement.delivery import load_before
 LEARNING_WAIT_S = HOUR  # after an event: for the rebound, and for late readings
 _BEFORE_CALLS_S = 3 * HOUR
 _LONGEST_WINDOW_S = 10 * HOUR
-_MOST_INTERVALS = 96
+_RECENT_S = 30 * MINUTE  # on a fine grid, intervals older than this
+_OLDER_STEP_S = 15 * MINUTE  # are merged into steps of about this
 _TRAIT_SAMPLE = 400  # customers
 
 
@@ -69,13 +70,18 @@ class Observation:
         calendar, moment = self.portfolio.calendar, self.moment
         recent = self.portfolio.book.spells(moment - _BEFORE_CALLS_S, moment)
         first_call = min(int(recent["start"].min(initial=moment)), max(self.event.start, moment - _LONGEST_WINDOW_S))
-        longest_s = min(_LONGEST_WINDOW_S, _MOST_INTERVALS * calendar.interval_s)
-        return range(calendar.slot(max(first_call - _BEFORE_CALLS_S, moment - longest_s)), calendar.slot(moment))
+        since = max(first_call - _BEFORE_CALLS_S, moment - _LONGEST_WINDOW_S)
+        return range(calendar.slot(since), calendar.slot(moment))
 
     def _readings(self) -> Readings:
         calendar, profiles, slots = self.portfolio.calendar, self.portfolio.profiles, self._window()
         metered_kw = profiles.metered(slots, self.customers, self._day)
         readings = Readings.of_intervals(calendar.edges(slots), metered_kw, calendar.interval_s)
+        per_step = _OLDER_STEP_S // calendar.interval_s
+        if per_step > 1:
+            readings = readings.merged((len(slots) - calendar.count(_RECENT_S)) // per_step, per_step)
+        if calendar.interval_s == MINUTE:
+            return readings
         minutes = (self.moment - calendar.start(slots[-1])) // MINUTE
         minutes_kw = self.portfolio.history.minutes(slots[-1], minutes, self.customers)
         if minutes_kw is None:
@@ -97,7 +103,7 @@ class Observation:
         spells = spells[order]
         called, caller = np.unique(place[order], return_inverse=True)
         option = self.portfolio.fleet.option_of(spells["customer"], spells["strategy"])
-        return Spells(called, caller, option, spells["start"], spells["end"])
+        return Spells(called, caller, option, spells["start"], spells["end"], spells["expected_kw"])
 
 
 def learn_from(portfolio: Portfolio, event: Event) -> Ints:

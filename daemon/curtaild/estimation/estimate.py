@@ -10,7 +10,7 @@ from curtaild.estimation.evidence import Evidence, Readings, Spells
 from curtaild.estimation.hypotheses import Hypotheses, Posterior, fit_hypotheses
 from curtaild.estimation.prior import Prior, prior_of
 from curtaild.estimation.residuals import ResidualFilter, Residuals, Scales, scales_of
-from curtaild.estimation.response import Calls, Shape
+from curtaild.estimation.response import REACTION_S, Calls, Shape
 from curtaild.estimation.strength import Strength, strength_today
 from curtaild.estimation.traits import Traits
 from curtaild.metering.series import middles
@@ -99,7 +99,8 @@ def estimate(evidence: Evidence, trial: Traits | None = None) -> Estimate:
 
 
 def _calls(spells: Spells, prior: Prior) -> Calls:
-    kw = np.where(spells.option == OFF, 0, prior.kw[spells.called[spells.caller], spells.option])
+    """A strategy that has left the customers file still shed what it shed, and must not pass for a low load."""
+    kw = np.where(spells.option == OFF, spells.expected_kw, prior.kw[spells.called[spells.caller], spells.option])
     return Calls(spells.caller, spells.start, spells.end, kw)
 
 
@@ -113,7 +114,7 @@ def _shape_as_metered(calls: Calls, traits: Traits, readings: Readings, called: 
 
 def _usable(below_usual_kw: Floats, calls: Calls, readings: Readings, called: Ints) -> Bools:
     """Some answer at once and some after minutes, so a fast meter proves nothing just after a command."""
-    too_soon = (readings.noise_factor > 1) & calls.just_told(readings.edges)
+    too_soon = (np.diff(readings.edges) < REACTION_S)[:, None] & calls.just_told(readings.edges)
     too_soon[readings.last_interval, readings.slow[called]] = False
     usable: Bools = ~np.isnan(below_usual_kw)
     usable[:, called] &= ~too_soon

@@ -9,6 +9,7 @@ from curtaild.calendar import MINUTE
 from curtaild.estimation.experience import FleetExperience, TrackRecord
 from curtaild.estimation.response import Reference
 from curtaild.estimation.usual_load import UsualLoad
+from curtaild.metering.series import known_mean
 
 _LEAST_CHANGES = 5  # between minutes, to tell a fast meter's noise from
 
@@ -41,6 +42,14 @@ class Readings:
         edges = np.concatenate([self.edges[:earlier], minute_edges])
         return Readings(edges, kw, self.interval_s, noise_kw, last_interval, slow)
 
+    def merged(self, steps: int, per_step: int) -> "Readings":
+        """With the first `steps * per_step` intervals merged into `steps`. One needs half of its readings."""
+        merged = steps * per_step
+        parts_kw = self.kw[:merged].reshape(steps, per_step, self.kw.shape[1])
+        means_kw = np.where(np.isnan(parts_kw).mean(1) > 0.5, np.nan, known_mean(parts_kw, 1))
+        edges = np.concatenate([self.edges[:merged:per_step], self.edges[merged:]])
+        return Readings.of_intervals(edges, np.vstack([means_kw, self.kw[merged:]]), self.interval_s)
+
     @property
     def noise_factor(self) -> Floats:
         """Steps x 1: how much noisier a step's mean is than a whole interval's."""
@@ -48,6 +57,8 @@ class Readings:
 
 
 def _median_change(minutes_kw: Floats) -> Floats:
+    if len(minutes_kw) <= _LEAST_CHANGES:
+        return np.zeros(minutes_kw.shape[1], np.float32)
     changes_kw = np.sort(np.abs(np.diff(minutes_kw, axis=0)), axis=0)  # NaN sorts last
     known = (~np.isnan(changes_kw)).sum(0)
     return np.where(known >= _LEAST_CHANGES, changes_kw[known // 2, np.arange(len(known))], 0)
@@ -62,6 +73,7 @@ class Spells:
     option: Ints  # OFF for a strategy that the customer no longer has
     start: Ints
     end: Ints
+    expected_kw: Floats  # as the command said
 
 
 @dataclass(frozen=True)

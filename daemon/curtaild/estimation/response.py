@@ -11,7 +11,7 @@ from curtaild.metering.series import middles, overlap
 
 REBOUND_S = 45 * MINUTE  # the rebound's time constant
 FOREVER = np.array(np.inf)
-_REACTION_S = 5 * MINUTE
+REACTION_S = 5 * MINUTE
 _FADING_S = 6 * HOUR  # after this long a response fades no further
 _MOST_LEVEL = 3
 _HIDDEN = 0.85  # of the residuals in a share that is shed: not all, since the customer may not be answering
@@ -91,7 +91,7 @@ class Calls:
 
     def just_told(self, edges: Ints) -> Bools:
         """The steps that fall within the minutes after a spell begins."""
-        return self._by_customer(overlap(edges, self.start, self.start + _REACTION_S)) > 0
+        return self._by_customer(overlap(edges, self.start, self.start + REACTION_S)) > 0
 
     def served_s(self, moments: Floats | Ints) -> Floats:
         return self._by_customer((np.clip(moments[:, None], self.start, self.end) - self.start).astype(np.float32))
