@@ -6,15 +6,15 @@ from pathlib import Path
 from pydantic import TypeAdapter
 
 from curtaild.config.model import Config
-from curtaild.mqtt import incoming, outgoing
+from curtaild.mqtt import outgoing, schemas
 
 DOCS = Path(__file__).parent.parent / "docs"
 SCHEMAS = {
-    "reading": incoming.Reading,
-    "batch": list[incoming.BatchReading],
-    "event": incoming.EventMessage,
-    "reply": incoming.ReplyMessage,
-    "clock": incoming.Tick,
+    "reading": schemas.Reading,
+    "batch": list[schemas.BatchReading],
+    "event": schemas.EventMessage,
+    "reply": schemas.ReplyMessage,
+    "clock": schemas.Tick,
     "command": outgoing.CommandPayload,
     "event-status": outgoing.StatusPayload,
     "capacity": outgoing.CapacityPayload,

@@ -6,15 +6,16 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pydantic_core
 from pydantic import ValidationError
 
 from curtaild.arrays import Records
 from curtaild.calendar import DAY, MINUTE
 from curtaild.devices.settings import MeterContext
 from curtaild.metering.readings import MEAN, READING, REGISTER, SAMPLE
-from curtaild.mqtt import incoming
-from curtaild.parsing.errors import described, dotted, quoted, summarised
+from curtaild.mqtt import incoming, schemas
+from curtaild.mqtt.incoming import READING_NAMES
+from curtaild.mqtt.leniency import parsed
+from curtaild.parsing.errors import quoted
 from curtaild.parsing.times import EARLIEST, LATEST
 from curtaild.programme.fleet import Fleet
 from curtaild.programme.messages import Refused
@@ -59,8 +60,11 @@ class Intake:
         number = self.number(customer)
         try:
             reading = incoming.READING_ADAPTER.validate_json(payload)
-        except ValidationError as error:
-            raise self.refusal("unreadable", summarised(error)) from None
+        except ValidationError:
+            try:
+                reading = incoming.respelled_reading(parsed(payload), incoming.READING_ADAPTER)
+            except ValueError as error:
+                raise self.refusal("unreadable", str(error)) from None
         self._add(number, reading, now)
 
     def batch(self, payload: bytes, now: float | None) -> None:
@@ -89,11 +93,11 @@ class Intake:
             first = "; ".join(f"[{index}] {wrong[index]}" for index in sorted(wrong)[:3])
             raise Refused(f"{len(wrong):,} of {total:,} readings were refused, and the rest taken: {first}")
 
-    def _one_by_one(self, payload: bytes, wrong: dict[int, str]) -> list[tuple[int, incoming.BatchReading]]:
+    def _one_by_one(self, payload: bytes, wrong: dict[int, str]) -> list[tuple[int, schemas.BatchReading]]:
         try:
-            items = pydantic_core.from_json(payload)
+            items = parsed(payload)
         except ValueError as error:
-            raise self.refusal("unreadable", f"Invalid JSON: {error}") from None
+            raise self.refusal("unreadable", str(error)) from None
         if not isinstance(items, list):
             raise self.refusal("unreadable", "a batch should be a JSON array of readings")
         if len(items) > incoming.MOST_IN_BATCH:
@@ -101,12 +105,9 @@ class Intake:
         readings = []
         for index, item in enumerate(items):
             try:
-                readings.append((index, incoming.BATCH_ADAPTER.validate_json(pydantic_core.to_json([item]))[0]))
-            except ValidationError as error:
-                path, words = described(error)[0]
-                wrong[index] = f"{dotted(path[1:])}: {words}".removeprefix(": ")
-            except ValueError:
-                wrong[index] = "nested too deeply"
+                readings.append((index, incoming.respelled_reading(item, incoming.BATCH_ITEM_ADAPTER)))
+            except ValueError as error:
+                wrong[index] = str(error)
         self.faults["unreadable"] += len(wrong)
         return readings
 
@@ -114,6 +115,11 @@ class Intake:
         stamp, kw, total = reading.get("time"), reading.get("kw"), reading.get("kwh_total")
         if kw is None and total is None:
             raise self.refusal("unreadable", "a reading needs kw or kwh_total")
+        if not reading.keys() <= READING_NAMES:
+            try:
+                incoming.check_other_fields(reading, now)
+            except ValueError as error:
+                raise self.refusal("unreadable", str(error)) from None
         if stamp is None:
             if now is None:
                 raise self.refusal(

@@ -1,33 +1,31 @@
-"""The payloads that come in over MQTT. The JSON Schemas in the docs are made from these models."""
+"""Read the payloads that come in over MQTT, or refuse them with the cause."""
 
-from typing import Annotated, Literal, NotRequired, Self
+import re
+from collections.abc import Callable, Mapping
+from datetime import datetime
+from typing import Any, TypeVar
 
+import pydantic_core
 from pydantic import (
-    AfterValidator,
-    AliasChoices,
-    AwareDatetime,
     BaseModel,
-    ConfigDict,
-    Field,
     TypeAdapter,
-    model_validator,
-    with_config,
+    ValidationError,
 )
-from typing_extensions import TypedDict
 
-from curtaild.calendar import DAY
-from curtaild.parsing.ids import checked_id
-from curtaild.parsing.times import EARLIEST, LATEST
-from curtaild.programme.messages import Cancel, Refused, Trigger
+from curtaild.mqtt.leniency import Fields, as_flag, as_number, as_text, as_time, as_whole, check_unit, parsed, squeezed
+from curtaild.mqtt.schemas import BatchReading, EventMessage, Reading, ReplyMessage, Tick
+from curtaild.parsing.errors import quoted, summarised
+from curtaild.parsing.times import EARLIEST
+from curtaild.programme.messages import Refused
 
 MOST_BATCH_BYTES = 32 << 20
 MOST_BYTES = 256 << 10  # for anything but a batch
 MOST_IN_BATCH = 200_000
 MOST_BATCH_DAYS = 400
-MOST_TARGET_KW = 100_000_000
-_MOST_TARGETS = 10_081  # a week of minutes, off the grid
 
-_STRICT = ConfigDict(strict=True, allow_inf_nan=False)
+
+class Malformed(Refused):
+    """It could not be read, whatever the state of things."""
 
 
 def check_size(payload: bytes, limit: int = MOST_BYTES) -> None:
@@ -35,97 +33,128 @@ def check_size(payload: bytes, limit: int = MOST_BYTES) -> None:
         raise Refused(f"the payload has {len(payload):,} bytes, and the limit is {limit:,}")
 
 
-def _plausible(moment: AwareDatetime) -> AwareDatetime:
-    if not EARLIEST <= moment.timestamp() < LATEST:
-        raise ValueError("should be between the years 2000 and 2200")
-    return moment
-
-
-_Time = Annotated[AwareDatetime, AfterValidator(_plausible)]
-_Id = Annotated[str, AfterValidator(checked_id)]
-_Kw = Annotated[float, Field(ge=0, le=MOST_TARGET_KW)]
-_Limit = Annotated[float, Field(ge=-MOST_TARGET_KW, le=MOST_TARGET_KW)]
-_Count = Annotated[int, Field(ge=0, lt=2**53)]
-
-
-# Readings are dicts, which validate several times faster than models.
-@with_config(_STRICT)
-class Reading(TypedDict):
-    """Mean power over the `seconds` that end at `time`, a sample at `time`, or a register's count."""
-
-    time: NotRequired[AwareDatetime | None]
-    kw: NotRequired[float | None]
-    seconds: NotRequired[Annotated[float, Field(ge=0.01, le=DAY)] | None]
-    kwh_total: NotRequired[Annotated[float, Field(ge=-1e15, le=1e15)] | None]
-
-
-@with_config(_STRICT)
-class BatchReading(Reading):
-    customer: str
-
-
 READING_ADAPTER = TypeAdapter(Reading)
+BATCH_ITEM_ADAPTER = TypeAdapter(BatchReading)
 BATCH_ADAPTER = TypeAdapter(list[BatchReading])
 
 
-class EventMessage(BaseModel):
-    """Asks for a reduction or a cap, revises one, or cancels one."""
-
-    model_config = _STRICT
-
-    id: _Id
-    start: _Time | None = None
-    end: _Time | None = None
-    target_kw: _Kw | Annotated[list[_Kw], Field(min_length=1, max_length=_MOST_TARGETS)] | None = None
-    target_kwh: Annotated[float, Field(ge=0, le=MOST_TARGET_KW * 168)] | None = None
-    limit_kw: _Limit | Annotated[list[_Limit | None], Field(min_length=1, max_length=_MOST_TARGETS)] | None = None
-    revision: _Count | None = None
-    priority: Annotated[int, Field(gt=-(2**53), lt=2**53)] | None = None
-    group: Annotated[str, Field(min_length=1, max_length=200)] | None = None
-    cancelled: bool = Field(False, validation_alias=AliasChoices("cancelled", "canceled"))
-
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
-        if self.cancelled:
-            return self
-        if self.end is None:
-            raise ValueError("end is required")
-        if self.start is not None and int(self.end.timestamp()) <= int(self.start.timestamp()):
-            raise ValueError("end must be after start")
-        if sum(goal is not None for goal in (self.target_kw, self.target_kwh, self.limit_kw)) != 1:
-            raise ValueError("give exactly one of target_kw, target_kwh and limit_kw")
-        return self
-
-    def order(self) -> Trigger | Cancel:
-        if self.cancelled or self.end is None:
-            return Cancel(self.id, self.revision)
-        target, limit = self.target_kw, self.limit_kw
-        return Trigger(
-            self.id,
-            None if self.start is None else int(self.start.timestamp()),
-            int(self.end.timestamp()),
-            None if target is None else tuple(target) if isinstance(target, list) else (target,),
-            self.target_kwh,
-            None if limit is None else tuple(limit) if isinstance(limit, list) else (limit,),
-            self.revision or 0,
-            self.priority,
-            self.group,
-        )
+_EVENT_FIELDS = Fields(
+    {
+        "id": as_text, "start": as_time, "end": as_time, "target_kw": as_number, "target_kwh": as_number,
+        "limit_kw": as_number, "revision": as_whole, "operator_revision": as_whole, "priority": as_whole,
+        "group": as_text, "cancelled": as_flag, "canceled": as_flag,
+    },
+    synonyms={
+        "id": "event(id|name)?",
+        "start": "(event|dt)?(start|begin)(s|ning)?(at|time|date|datetime|timestamp|ts|utc|local)*|(valid)?from|at",
+        "end": "(event|dt)?(end|stop|finish)s?(at|time|date|datetime|timestamp|ts|utc|local)*|(valid)?(to|until)",
+        "target_kw": "(target|reduction|shed|curtail(ment)?|power)?[kmg]?wh?|target|reduction",
+        "limit_kw": "(limit|cap|max)([kmg]?w)?",
+        "revision": "rev|revision(no|number)|modification(number)?",
+        "group": "(target)?(group|customer|site|resource)s?(ids?|names?)?|targets",
+        "cancelled": "(is)?(cancell?(ed|ation)?|deleted?|abort(ed)?|revoked?|withdrawn)",
+    },
+)  # fmt: skip
+_GOALS = {"target_kw": "kW", "target_kwh": "kWh", "limit_kw": "kW"}
+_READING_FIELDS = Fields(
+    {"customer": as_text, "time": as_time, "kw": as_number, "seconds": as_number, "kwh_total": as_number},
+    synonyms={
+        "time": "t|ts|timestamp(ms|utc)?|date(time)?|epoch|(measured|read)at|(interval|period)?(start|end)(time)?",
+        "seconds": "secs?|minutes|(duration|period|interval)(s|secs?|seconds|ms|min|minutes)?",
+    },
+)
+READING_NAMES = _READING_FIELDS.names
+_REPLY_FIELDS = Fields({"event": as_text, "reply": lambda value: value}, synonyms={})
+_TICK_FIELDS = Fields({"time": as_time, "tick": lambda value: value}, synonyms={})
+_SAME_TIME_S = 120
+Model = TypeVar("Model", bound=BaseModel)
 
 
-class ReplyMessage(BaseModel):
-    """A customer's answer. Silence means accept; an opt-out holds for the rest of the event."""
+def _read(model: type[Model], payload: bytes, respell: Callable[[Any], dict[str, Any]]) -> Model:
+    check_size(payload)
+    try:
+        return model.model_validate_json(pydantic_core.to_json(respell(parsed(payload))))
+    except ValidationError as error:
+        raise Malformed(summarised(error)) from None
+    except ValueError as error:
+        raise Malformed(str(error)) from None
 
-    model_config = _STRICT
 
-    event: _Id
-    reply: Literal["accept", "opt_out"]
+def read_event(payload: bytes) -> EventMessage:
+    return _read(EventMessage, payload, _event_fields)
 
 
-class Tick(BaseModel):
-    """Moves the external clock. `tick` is echoed once all that was due has been published."""
+def read_reply(payload: bytes) -> ReplyMessage:
+    return _read(ReplyMessage, payload, lambda content: _REPLY_FIELDS.respelled(content).ours)
 
-    model_config = _STRICT
 
-    time: _Time
-    tick: int | float | Annotated[str, Field(max_length=200)] | None = None
+def read_tick(payload: bytes) -> Tick:
+    return _read(Tick, payload, lambda content: _TICK_FIELDS.respelled(content).ours)
+
+
+def _event_fields(content: Any) -> dict[str, Any]:
+    ours, others = _EVENT_FIELDS.respelled(content)
+    if "canceled" in ours:
+        ours.setdefault("cancelled", ours.pop("canceled"))
+    if ours.get("cancelled") is True and "id" in ours:
+        return {name: ours[name] for name in ("id", "revision", "cancelled") if name in ours}
+    check_unit(others, sorted({unit for goal, unit in _GOALS.items() if goal in ours}))
+    for name, value in others.items():
+        meant = _EVENT_FIELDS.meant_by(name)
+        if meant in ("cancelled", "canceled") or _says_cancelled(name, value):
+            if as_flag(value) is not False:
+                raise ValueError(f'{quoted(name)} is not a field; to cancel, send "cancelled": true')
+        elif meant and not _stated(meant, ours):
+            raise ValueError(
+                f"{quoted(name)} is not a field, and the event would differ without it; did you mean {meant}?"
+            )
+        elif meant and squeezed(name) == squeezed(meant) and value != content.get(meant):
+            raise ValueError(f"{quoted(name)} and {meant} disagree")
+        elif re.fullmatch("(is)?test(event|mode|only)?|dryrun|simulat(e|ed|ion)", squeezed(name)) and as_flag(value):
+            raise ValueError(f"{quoted(name)} is not a field: every event here curtails real customers")
+        elif re.fullmatch("duration.*|hours|minutes", squeezed(name)) and not {"start", "end"} <= ours.keys():
+            raise ValueError(f"{quoted(name)} is not a field: give start and end")
+    return ours
+
+
+def _stated(name: str, ours: dict[str, Any]) -> bool:
+    """Any one goal stands for all three."""
+    return bool(ours.keys() & _GOALS.keys()) if name in _GOALS else name in ours
+
+
+def _says_cancelled(name: str, value: Any) -> bool:
+    about_state = re.fullmatch("(event)?(status|state|action|type|operation)", squeezed(name))
+    return bool(about_state) and isinstance(value, str) and _EVENT_FIELDS.meant_by(value) in ("cancelled", "canceled")
+
+
+def respelled_reading(content: Any, adapter: TypeAdapter[Any]) -> Any:
+    """For a reading that the quick, strict way has refused. Raises ValueError."""
+    ours, others = _READING_FIELDS.respelled(content)
+    try:
+        return adapter.validate_json(pydantic_core.to_json(ours)) | others
+    except ValidationError as error:
+        raise ValueError(summarised(error)) from None
+
+
+def check_other_fields(reading: Mapping[str, Any], now: float | None) -> None:
+    """Raises ValueError if a field that is not ours would change what the reading means."""
+    others = {name: value for name, value in reading.items() if name not in READING_NAMES and value is not None}
+    check_unit(others, [unit for name, unit in (("kw", "kW"), ("kwh_total", "kWh")) if reading.get(name) is not None])
+    for name, value in others.items():
+        meant = _READING_FIELDS.meant_by(name)
+        if meant == "time" and reading.get("time") is None and _is_another_time(value, now):
+            raise ValueError(f"{quoted(name)} is not a field, and the reading would count as now; did you mean time?")
+        if meant == "seconds" and reading.get("seconds") is None and reading.get("kw") is not None:
+            raise ValueError(f"{quoted(name)} is not a field, and kw would count as a sample; did you mean seconds?")
+
+
+def _is_another_time(value: Any, now: float | None) -> bool:
+    """A stamp that says now changes nothing, and a small number is no time: it may be a temperature."""
+    number = as_number(value)
+    if isinstance(number, int | float) and number < EARLIEST:
+        return False
+    try:
+        stamp = datetime.fromisoformat(as_time(value))
+    except (TypeError, ValueError):
+        return True
+    return now is None or stamp.tzinfo is None or abs(stamp.timestamp() - now) > _SAME_TIME_S
