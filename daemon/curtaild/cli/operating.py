@@ -63,13 +63,18 @@ def status(config: ConfigPath = DEFAULT_CONFIG, as_json: AsJson = False) -> None
         pairs.append(
             ("capacity", f"{offer['expected_kw']:,.1f} kW expected and {offer['firm_kw']:,.1f} kW at 90%, {window}")
         )
+    if health:
+        pairs += [("PROBLEM", words) for words in health["problems"]]
+        pairs += [("warning", words) for words in health["warnings"]]
     print_pairs(pairs)
     keys = ("target_kw", "delivered_kw", "shortfall_kw", "customers")
     rows = [(e["id"], e["state"], when(e["start"]), e["end"][11:16], *map(e.get, keys)) for e in view["events"]]
     print("\n" if rows else "\nThere are no events yet.\n", end="")
     if rows:
         print_table(("event", "state", "start", "end", *(key.replace("_kw", " kW") for key in keys)), rows, 4)
-    for event in (event for event in view["events"] if event["state"] in ("active", "scheduled")):
+    for event in (
+        event for event in view["events"] if event["state"] in ("active", "scheduled") or event.get("intervals_over")
+    ):
         print("\n" + printable(f"{event['id']}: {event['reason']}"))
 
 
@@ -108,7 +113,11 @@ def dispatch(
         return
     _confirm(f"Dispatch from {when(preview['start'])} to {when(preview['end'])}?", yes)
     result = ask(state_dir, "POST", "/api/events", preview["trigger"])
-    _done(preview | result, f"{'Revised' if preview['trigger']['revision'] else 'Dispatched'} {result['id']}.", as_json)
+    _done(
+        preview | result,
+        f"{'Revised' if 'operator_revision' in preview['trigger'] else 'Dispatched'} {result['id']}.",
+        as_json,
+    )
 
 
 def _print_preview(preview: dict[str, Any]) -> None:

@@ -44,12 +44,12 @@ def report(
 
 
 def _print_tables(result: dict[str, Any]) -> None:
-    from curtaild.reports.content import adjustment_of, headline
+    from curtaild.reports.content import adjustment_of, headline, interval_columns
 
     span = f"{when(result['start'])} to {when(result['end'])} ({result['timezone']})"
     print(f"{printable(result['event'])}: {result['state']}, {span}, as of {when(result['as_of'])}\n")
     print_pairs(headline(result) + [("Note", note) for note in result["notes"]])
-    keys = ("phase", "target_kw", "baseline_kw", "metered_kw", "delivered_kw", "customers", "estimated", "unmeasured")
+    keys = interval_columns(result)
     print()
     rows = ([each["start"][11:16], *(each[key] for key in keys)] for each in result["intervals"])
     print_table(["start", *(key.replace("_kw", " kW") for key in keys)], rows, 2)

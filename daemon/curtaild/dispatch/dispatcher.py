@@ -7,11 +7,12 @@ from curtaild.arrays import Ints, Records
 from curtaild.calendar import DAY, HOUR, MINUTE
 from curtaild.dispatch import rules
 from curtaild.dispatch.changes import Changes
+from curtaild.dispatch.guard import Guard, unguarded
 from curtaild.dispatch.inputs import Inputs
 from curtaild.dispatch.observation import LEARNING_WAIT_S, learn_from
 from curtaild.dispatch.orders import Orders
 from curtaild.dispatch.portfolio import Portfolio
-from curtaild.dispatch.status import status_of
+from curtaild.dispatch.status import status_of, unsettled_status
 from curtaild.dispatch.steering import Steering
 from curtaild.programme.events import Event
 from curtaild.programme.messages import Input
@@ -21,10 +22,10 @@ _CHORE_CUSTOMERS = 20_000  # old events times customers that one step may work t
 
 
 class Dispatcher:
-    def __init__(self, portfolio: Portfolio, seq: Ints) -> None:
-        self.portfolio, self.book = portfolio, portfolio.book
+    def __init__(self, portfolio: Portfolio, seq: Ints, guard: Guard = unguarded) -> None:
+        self.portfolio, self.book, self._guard = portfolio, portfolio.book, guard
         self.orders = Orders(portfolio, seq, Changes())
-        self._inputs, self._steering, self.note = Inputs(self.orders), Steering(self.orders), self.orders.note
+        self._inputs, self._steering, self.note = Inputs(self.orders), Steering(self.orders, guard), self.orders.note
 
     @property
     def changes(self) -> Changes:
@@ -49,12 +50,16 @@ class Dispatcher:
         today = self.portfolio.calendar.midnight(self.portfolio.profiles.today)
         reach_s = self.portfolio.policy.baseline.lookback_days * DAY if start < today else DAY
         for event in self.book.near(start, end + reach_s):
-            if not event.cached.stale and event.cached.status is not None and len(event.spells):
+            if not event.cached.stale and event.cached.status is not None and self._rests_on_readings(event):
                 self.changes.outdate(event)
         for event in self.book.near(start, end):
             if event.progress.learned and not event.progress.taught and len(event.spells):
                 event.progress.learned = False
                 self.changes.save(event)
+
+    def _rests_on_readings(self, event: Event) -> bool:
+        """A cap, or a whole fleet's settlement, does so even if nobody was called."""
+        return len(event.spells) > 0 or event.is_cap or (self.portfolio.settles_whole_fleet and event.end > event.start)
 
     def handle(self, message: Input) -> None:
         """Raises Refused, having changed nothing. Call `advance` afterwards for what follows from it."""
@@ -124,7 +129,7 @@ class Dispatcher:
         if not any(event.begins <= now for event in self.book.open()):
             budget = max(budget, 1)
         events = sorted(events, key=lambda event: (event.end, event.id))
-        old = [event for event in events if event.end < now - DAY / 2 and len(event.spells)]
+        old = [event for event in events if event.end < now - DAY / 2 and self._rests_on_readings(event)]
         return [event for event in events if event not in old[budget:]] if len(old) > budget else events
 
     def learn(self) -> None:
@@ -137,7 +142,9 @@ class Dispatcher:
         for event in self._affordable(due):
             event.progress.learned = True
             self.changes.save(event)
-            customers = learn_from(self.portfolio, event)
+            customers = np.empty(0, int)
+            with self._guard(f"Learning from event {event.id!r}"):
+                customers = learn_from(self.portfolio, event)
             self.changes.learned.update(customers.tolist())
             event.progress.taught = len(customers)
             if len(customers):
@@ -155,7 +162,9 @@ class Dispatcher:
             and (event.trigger or event.state == "cancelled")
         ]
         for event in self._affordable(due):
-            status, event.cached.stale = status_of(self.portfolio, event), False
+            status, event.cached.stale = unsettled_status(event), False
+            with self._guard(f"Settling event {event.id!r}"):
+                status = status_of(self.portfolio, event)
             self.changes.save(event)
             if status != event.cached.status:
                 if not event.is_open and event.progress.closing_kwh is None:

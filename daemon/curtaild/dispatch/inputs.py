@@ -7,7 +7,7 @@ import numpy as np
 from curtaild.arrays import Ints
 from curtaild.dispatch.orders import Orders
 from curtaild.programme.events import Event
-from curtaild.programme.messages import Cancel, Exclude, Input, Refused, Reply, SetMode, Trigger
+from curtaild.programme.messages import Cancel, Exclude, Input, OperatorTrigger, Refused, Reply, SetMode, Trigger
 from curtaild.programme.terms import Terms, terms_of
 from curtaild.programme.words import counted, kw
 
@@ -27,6 +27,8 @@ class Inputs:
         match message:
             case Trigger():
                 self._trigger(message)
+            case OperatorTrigger():
+                self._operator_trigger(message)
             case Cancel():
                 self._cancel(message)
             case Reply():
@@ -37,9 +39,31 @@ class Inputs:
                 self._set_mode(message)
 
     def _trigger(self, trigger: Trigger) -> None:
-        now, known = self.portfolio.now, self.book.events.get(trigger.id)
-        if not self._is_news(trigger, known):
+        if self._is_news(trigger, self.book.events.get(trigger.id)):
+            self._adopt(trigger, f"revision {trigger.revision}").progress.sent = None
+
+    def _operator_trigger(self, order: OperatorTrigger) -> None:
+        trigger, number, known = order.trigger, order.operator_revision, self.book.events.get(order.trigger.id)
+        if known is None or known.trigger is None or not known.is_open:
+            self._trigger(trigger)
+            if known is None and trigger.id in self.book.events:
+                self.book.events[trigger.id].progress.through_api = True
             return
+        progress, present = known.progress, known.trigger
+        if number is None and (progress.through_api or trigger.revision <= present.revision):
+            self._trigger(trigger)  # the sender's own, or a repeat of it
+            return
+        revised = replace(trigger, revision=present.revision)
+        if revised == present:
+            return
+        if number is not None and (number <= progress.operator_revision or trigger.revision < present.revision):
+            raise Refused(f"event {trigger.id!r} has been revised meanwhile: look at it again")
+        number = progress.operator_revision + 1 if number is None else number
+        self._adopt(revised, f"operator's revision {number}")
+        progress.sent, progress.operator_revision = progress.sent or present, number
+
+    def _adopt(self, trigger: Trigger, revision: str) -> Event:
+        now, known = self.portfolio.now, self.book.events.get(trigger.id)
         if trigger.start is None and not self.portfolio.has_time:
             raise Refused("the event has no start, and the external clock has not ticked yet")
         if not known:
@@ -49,34 +73,36 @@ class Inputs:
         put_off = terms.begins > max(now, event.begins)
         event.terms, event.progress.replanned_at = terms, None
         event.review_soon()
+        event.cached.expected_kw = event.cached.shortfall_kw = 0.0
         if put_off:
             event.move("put off")
             self.orders.release(event, None, "The event was put off.")
         elif event.end <= now:
             self.orders.release(event, None, "The event was cut short.")
 
-        verb = f"Revised (revision {trigger.revision}) to" if known else "Scheduled"
+        verb = f"Revised ({revision}) to" if known else "Scheduled"
         event.cached.reason = f"{verb} {self._in_words(terms, trigger)}."
         first = max(now, event.begins)
         event.cached.needed_kw = 0.0 if event.is_cap else float(terms.goal_kw(np.array([first, first + 1]))[0])
         self.orders.note(event, "revised" if known else "scheduled", event.cached.reason)
         self.review_all_soon()
+        return event
 
     def _is_news(self, trigger: Trigger, known: Event | None) -> bool:
-        now = self.portfolio.now
+        """False for a repeat, a lower revision, or an event that is already over."""
         if known is None:
-            if trigger.end <= now:
+            if trigger.end <= self.portfolio.now:
                 self.orders.note(None, "ignored", f"Event {trigger.id!r} was already over when it arrived.")
-            return trigger.end > now
-        if known.trigger is None or trigger.revision < known.trigger.revision:
-            return False
-        if trigger.revision == known.trigger.revision:
-            if trigger != known.trigger and known.state != "cancelled":
-                raise Refused(f"event {trigger.id!r} revision {trigger.revision} came before with other content")
-            return False
-        if not known.is_open and trigger.end > now:
-            self.orders.note(None, "ignored", f"Event {trigger.id!r} is {known.state}, so a revision needs a new id.")
-        return known.is_open
+            return trigger.end > self.portfolio.now
+        sent = known.progress.sent or known.trigger
+        if sent is None:
+            whose = "was cancelled, and stays so" if known.state == "cancelled" else "is that of an imported event"
+            raise Refused(f"the id {trigger.id!r} {whose}: use another")
+        if trigger.revision == sent.revision and trigger != sent:
+            raise Refused(f"event {trigger.id!r} revision {trigger.revision} came before with other content")
+        if trigger.revision > sent.revision and not known.is_open:
+            raise Refused(f"event {trigger.id!r} is {known.state}, so revision {trigger.revision} needs a new id")
+        return trigger.revision > sent.revision
 
     def _check_room(self, trigger: Trigger) -> None:
         now, others = self.portfolio.now, self.book.open()
@@ -100,10 +126,13 @@ class Inputs:
     def _cancel(self, cancel: Cancel) -> None:
         now = self.portfolio.now
         event = self.book.events.setdefault(cancel.id, Event(cancel.id, Terms(now, now, now)))
-        if not event.is_open or (
-            event.trigger and cancel.revision is not None and cancel.revision < event.trigger.revision
-        ):
+        if not event.is_open:
             return
+        if event.trigger and cancel.revision is not None and cancel.revision < event.trigger.revision:
+            raise Refused(
+                f"event {event.id!r} is at revision {event.trigger.revision}, so a cancellation of revision "
+                f"{cancel.revision} does not cancel it: leave the revision out"
+            )
         event.move("cancelled")
         event.terms = replace(event.terms, end=max(event.start, min(event.latest(now), event.end)))
         released = self.orders.release(event, None, "The event was cancelled.")

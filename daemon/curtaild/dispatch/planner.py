@@ -1,17 +1,17 @@
 """One look at an event: is delivery on course and, if not, who should do what instead?"""
 
-from collections import Counter
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from curtaild.arrays import OFF, Floats, Ints
 from curtaild.calendar import HOUR
 from curtaild.dispatch import rules, tradeoff
+from curtaild.dispatch.causes import cause_of, spare_kw
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.dispatch.situation import Situation, shortlist
 from curtaild.programme.events import Event
-from curtaild.programme.ineligibility import Ineligibility
 from curtaild.settlement import delivery
 
 _SETTLING_DEADBAND = 0.04  # for an interval after each change, so that fast meters cause no stream of small ones
@@ -19,6 +19,11 @@ _SHORTFALL = 0.02  # of the target,
 _SHORTFALL_WITH_SPARE = 0.15  # or this while more could be called: a smaller miss is only the grain of the fleet
 _FORGIVEN = 0.02  # of the event's energy: a smaller debt is not worth the tracking that it would cost
 _FAILING = 0.3  # the chance of answering, below which a customer is named
+
+
+class CapOutlook(NamedTuple):
+    load_kw: float
+    limit_kw: float
 
 
 @dataclass(frozen=True)
@@ -34,8 +39,9 @@ class Review:
     expected_kw: float  # under `after`
     heading_kw: float  # delivery under `before`, in whichever of the next two steps it was further off,
     heading_target_kw: float  # and the target then
-    shortfall_kw: float = 0
-    shortfall_reason: str = ""
+    shortfall_kw: float = 0  # under a cap: the load expected above it
+    cause: str = ""  # why it is off its target, or cannot be known to be on it
+    cap: CapOutlook | None = None
     failing: tuple[int, ...] = ()  # customers under a command that seem not to answer, the largest loss first
 
 
@@ -58,19 +64,21 @@ def _review(view: Situation, preview: bool) -> Review:
 
     before_kw = view.expected_kw(before)
     paused = portfolio.controls.mode != "running" and not preview
-    after = before if paused else _next_plan(view, before_kw)
+    band_kw = portfolio.policy.make_up * view.target_kw
+    aim_kw = view.target_kw + np.clip(_owed_kw(view), -band_kw, band_kw)
+    after, chosen = (before, False) if paused else _next_plan(view, before_kw, aim_kw)
     if now < event.begins and not preview:
         next_chance = portfolio.calendar.start(portfolio.calendar.slot(now) + 1)
         notice_s = portfolio.fleet.rule("notice_s")[view.customers]
         after = np.where((notice_s > 0) & (next_chance + notice_s > event.begins), after, before)
 
     after_kw, rows, promised_kw = view.expected_kw(after), np.arange(len(before)), view.forecast.promised_kw
-    worst = int(np.abs(before_kw - view.target_kw)[:2].argmax())
+    worst = view.first_step + int(np.abs(before_kw - view.target_kw)[view.near].argmax())
     lost_kw = np.where((before != OFF) & (view.estimate.strength.answering < _FAILING), promised_kw[rows, before], 0)
     failing = view.customers[np.argsort(-lost_kw, kind="stable")[: np.count_nonzero(lost_kw > 0)]]
-    shortfall_kw, shortfall_reason = 0.0, ""
-    if preview or now >= event.begins:
-        shortfall_kw, shortfall_reason = _shortfall(view, after, after_kw, paused)
+    shortfall_kw = _shortfall_kw(view, after, after_kw) if preview or now >= event.begins else 0.0
+    cause = cause_of(view, after, aim_kw, short=shortfall_kw > 0, paused=paused, chosen=chosen)
+    cap = CapOutlook(float(view.load_kw[0] - after_kw[0]), float(view.goal_kw[0])) if event.is_cap else None
     return Review(
         customers=view.customers,
         before=before,
@@ -82,26 +90,26 @@ def _review(view: Situation, preview: bool) -> Review:
         heading_kw=float(before_kw[worst]),
         heading_target_kw=float(view.target_kw[worst]),
         shortfall_kw=shortfall_kw,
-        shortfall_reason=shortfall_reason,
+        cause=cause,
+        cap=cap,
         failing=tuple(failing.tolist()),
     )
 
 
-def _next_plan(view: Situation, before_kw: Floats) -> Ints:
-    portfolio, event, before = view.portfolio, view.event, view.option
-    policy, now, interval_s = portfolio.policy, portfolio.now, portfolio.calendar.interval_s
-    band_kw = policy.make_up * view.target_kw
-    aim_kw = view.target_kw + np.clip(_owed_kw(view), -band_kw, band_kw)
-    leaving = (before != OFF) & ~view.locked & (view.outside | (aim_kw[0] <= 0))
-    running, weights = np.where(leaving, OFF, before), tradeoff.step_weights(view.edges, interval_s)[:2]
+def _next_plan(view: Situation, before_kw: Floats, aim_kw: Floats) -> tuple[Ints, bool]:
+    """Also says whether the selection was run."""
+    event, policy, now, near = view.event, view.portfolio.policy, view.portfolio.now, view.near
+    needed = aim_kw[view.first_step] > 0
+    leaving = (view.option != OFF) & ~view.locked & (view.outside | (not needed))
+    running, weights = np.where(leaving, OFF, view.option), tradeoff.step_weights(view)[near]
     replanned_at, deadband = event.progress.replanned_at, policy.deadband
-    if replanned_at is not None and replanned_at > now - interval_s:
+    if replanned_at is not None and replanned_at > now - view.step_s:
         deadband = max(deadband, _SETTLING_DEADBAND)
-    off_course = np.abs(before_kw - aim_kw)[:2] @ weights > deadband * aim_kw[:2] @ weights
+    off_course = np.abs(before_kw - aim_kw)[near] @ weights > deadband * aim_kw[near] @ weights
     may_select = policy.reselect or not len(event.spells) or now <= event.begins
-    if aim_kw[0] > 0 and may_select and (off_course or leaving.any()):
-        return tradeoff.replan(view, aim_kw, running, leaving)
-    return running
+    if needed and may_select and (off_course or leaving.any()):
+        return tradeoff.replan(view, aim_kw, running, leaving), True
+    return running, False
 
 
 def _owed_kw(view: Situation) -> float:
@@ -119,23 +127,11 @@ def _owed_kw(view: Situation) -> float:
     return float((owed_kwh - np.clip(owed_kwh, -forgiven_kwh, forgiven_kwh)) * HOUR / max(event.end - portfolio.now, 1))
 
 
-def _shortfall(view: Situation, after: Ints, after_kw: Floats, paused: bool) -> tuple[float, str]:
-    steady = min(1, len(after_kw) - 1)  # the first step is still ramping
-    missing_kw, shed_kw = float(min((view.target_kw - after_kw)[[0, steady]])), view.forecast.shed_kw[:, steady]
-    spare_kw = np.nan_to_num(np.fmax.reduce(shed_kw, 0) - shed_kw[after, np.arange(len(after))]) * view.eligible
-    least = _SHORTFALL_WITH_SPARE if spare_kw.sum() >= missing_kw else _SHORTFALL
-    if not view.target_kw[0] or missing_kw <= least * view.target_kw[0]:
-        return 0.0, ""
-    if paused:
-        return missing_kw, "an operator has paused dispatch"
-    if not view.portfolio.policy.reselect:
-        cause = "re-selection is turned off"
-    elif spare_kw[~view.locked].sum() >= missing_kw:
-        cause = "no other choice of customers is expected to come closer"
-    elif spare_kw.sum() >= missing_kw:
-        cause = "customers that could shed more are within their minimum on time"
-    else:
-        cause = "the available customers cannot shed more"
-    barred = Counter(view.ineligibility[(after == OFF) & ~view.eligible & ~view.outside].tolist())
-    others = ", ".join(f"{count:,} {Ineligibility(why).words}" for why, count in barred.most_common(3))
-    return missing_kw, f"{cause} ({others})" if others else cause
+def _shortfall_kw(view: Situation, after: Ints, after_kw: Floats) -> float:
+    """What is missing now, and will still be in the next step. The first may only be ramping."""
+    steps = [0, 0 if view.first_step else view.steady_step]
+    if view.event.is_cap:
+        return max(float((view.load_kw - after_kw - view.goal_kw)[steps].min()), 0.0)
+    missing_kw = float((view.target_kw - after_kw)[steps].min())
+    least = _SHORTFALL_WITH_SPARE if spare_kw(view, after).sum() >= missing_kw else _SHORTFALL
+    return missing_kw if view.target_kw[0] and missing_kw > least * view.target_kw[0] else 0.0

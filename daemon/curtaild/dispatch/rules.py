@@ -50,10 +50,24 @@ def access(portfolio: Portfolio, event: Event, *, foresee: bool = False) -> Acce
     option[own["customer"]] = fleet.option_of(own["customer"], own["strategy"])
     notice_s, min_on_s = rule("notice_s"), rule("min_on_s")
     start = np.maximum(event.begins, now + notice_s).astype(np.int64)
+    soonest = start.copy()
     start[own["customer"]] = np.maximum(own["start"], now)
     locked = np.zeros(size, bool)
     locked[own["customer"]] = now < own["start"] + np.maximum(min_on_s[own["customer"]], 1)
 
+    if (soonest[own["customer"]] < own["start"]).any():
+        # The event was brought forward. Those who wait for their start come sooner, if their rules allow that.
+        sooner = np.minimum(start, soonest)
+        allowed = _access(portfolio, event, sooner, option, locked, serving & (sooner == start), foresee).eligible
+        start = np.where(allowed, sooner, start)
+    return _access(portfolio, event, start, option, locked, serving, foresee)
+
+
+def _access(
+    portfolio: Portfolio, event: Event, start: Ints, option: Ints, locked: Bools, serving: Bools, foresee: bool
+) -> Access:
+    fleet, now, size, rule = portfolio.fleet, portfolio.now, len(portfolio.fleet), portfolio.fleet.rule
+    notice_s, min_on_s = rule("notice_s"), rule("min_on_s")
     past = _Past(portfolio, event, start, foresee)
     limits = {
         Ineligibility.YEAR_LIMIT: start + left_this_year_s(portfolio, start),
@@ -101,6 +115,8 @@ class _Past:
         reach_s = max(max(rules.rest_s, rules.min_off_s) for rules in fleet.terms) + 1
         for other in portfolio.book.near(now - reach_s, np.inf):
             spells = other.spells[other.spells["open"] | (other.spells["end"] > other.spells["start"])]
+            if other is event:
+                spells = spells[spells["start"] <= now]  # a call that has not begun is no past
             customers, current = spells["customer"], spells[spells["open"]]
             ends = np.where(spells["open"], now, spells["end"]).astype(float)
             if foresee and other is not event:

@@ -1,69 +1,110 @@
-"""An event's status, and the sentences that explain decisions."""
+"""An event's status."""
 
-from curtaild.arrays import OFF
+from dataclasses import replace
+
+import numpy as np
+
+from curtaild.arrays import Ints
 from curtaild.calendar import HOUR
-from curtaild.dispatch.planner import Review
 from curtaild.dispatch.portfolio import Portfolio
+from curtaild.dispatch.reasons import NO_CHANGE
 from curtaild.programme.events import Event
-from curtaild.programme.messages import Status
+from curtaild.programme.messages import CapStatus, Status
 from curtaild.programme.words import counted, kw
 from curtaild.settlement import delivery
+from curtaild.settlement.cap import CapRecord, judge_cap
 
-
-def explain_review(portfolio: Portfolio, review: Review, *, first: bool) -> str:
-    before, after = review.before, review.after
-    added, released = (int(((before == OFF) & (after != OFF)).sum()), int(((before != OFF) & (after == OFF)).sum()))
-    switched = int((before != after).sum()) - added - released
-    if first:
-        return f"Called {counted(added)} for a target of {kw(review.target_kw)}."
-    moves = [
-        f"{verb} {counted(count)}"
-        for verb, count in (("called", added), ("changed the strategy of", switched), ("released", released))
-        if count
-    ]
-    done = ", ".join(moves[:-1]) + " and " + moves[-1] if len(moves) > 1 else moves[0]
-    cause, heading_kw, target_kw = "", review.heading_kw, review.heading_target_kw
-    if len(review.failing) and heading_kw < target_kw:
-        more = f" and {len(review.failing) - 1:,} more are" if len(review.failing) > 1 else " is"
-        cause = f" ({portfolio.fleet.ids.names[review.failing[0]]}{more} not responding)"
-    return f"Delivery was heading for {kw(heading_kw)} against {kw(target_kw)}{cause}, so {done}."
+_NOTABLE = 0.1  # of the target
 
 
 def status_of(portfolio: Portfolio, event: Event) -> Status:
     result = delivery.settle(portfolio, event)
-    return _while_open(event, result) if event.is_open else _once_over(portfolio, event, result)
+    status = _while_open(event, result) if event.is_open else _once_over(portfolio, event, result)
+    return _under_cap(event, status, judge_cap(portfolio, event)) if event.is_cap else status
+
+
+def unsettled_status(event: Event) -> Status:
+    """For when settling has failed: the state is true, and the figures are the last that were known."""
+    reason = f"{event.cached.reason} The figures could not be brought up to date; the daemon's health says why."
+    last = event.cached.status or Status(event.state, "")
+    called = len(event.customers_called)
+    customers = int(event.spells["open"].sum()) if event.is_open else called
+    return replace(last, state=event.state, reason=reason, customers=customers, customers_called=called)
+
+
+def _latest(missing: Ints, out_of: Ints) -> int:
+    """The newest interval or, if its readings are still on their way, the one before."""
+    on_their_way = len(missing) > 1 and missing[-1] > missing[-2] + out_of[-1] / 2
+    return -2 if on_their_way else -1
 
 
 def _while_open(event: Event, result: delivery.Settlement) -> Status:
-    delivered_kw, silent = result.reduction_kw.sum(1), result.unmeasured.sum(1)
-    latest = -1
-    if len(silent) > 1 and silent[-1] > silent[-2] + (result.share[-1] > 0).sum() / 2:
-        latest = -2  # the newest interval's readings are still on their way
-    return Status(
+    cached, delivered_kw = event.cached, result.reduction_kw.sum(1)
+    status = Status(
         state=event.state,
-        reason=event.cached.reason,
-        target_kw=_rounded(event.cached.needed_kw),
-        expected_kw=_rounded(event.cached.expected_kw),
-        delivered_kw=_rounded(delivered_kw[latest]) if len(silent) else 0.0,
+        reason=cached.reason,
+        target_kw=_rounded(cached.needed_kw),
+        expected_kw=_rounded(cached.expected_kw),
         delivered_kwh=_rounded(delivered_kw.sum() * result.hours),
-        shortfall_kw=_rounded(event.cached.shortfall_kw),
+        shortfall_kw=_rounded(cached.shortfall_kw),
         customers=int(event.spells["open"].sum()),
         customers_called=len(event.customers_called),
-        silent_meters=int(silent[latest]) if len(silent) else 0,
     )
+    if not len(delivered_kw):
+        return status
+    latest = _latest(result.unmeasured.sum(1), (result.share > 0).sum(1))
+    status = replace(
+        status,
+        delivered_kw=_rounded(delivered_kw[latest]),
+        silent_meters=int(result.silent[latest].sum()),
+        without_baseline=int(result.without_baseline[latest].sum()),
+    )
+    disagrees = abs(status.delivered_kw - status.target_kw) > _NOTABLE * status.target_kw
+    if cached.reason.endswith(NO_CHANGE) and disagrees and not event.is_cap:
+        measured = f"The latest interval measured {kw(status.delivered_kw)}"
+        if unmeasured := status.silent_meters + status.without_baseline:
+            measured += f", with {counted(unmeasured)} unmeasured"
+        return replace(status, reason=f"{cached.reason.removesuffix(NO_CHANGE)} from here on. {measured}.")
+    return status
+
+
+def _under_cap(event: Event, status: Status, record: CapRecord) -> Status:
+    peak_kw = None if record.peak_kw is None else _rounded(record.peak_kw)
+    cap = CapStatus(peak_kw, record.intervals_over, record.intervals_unproven, _rounded(record.kwh_over))
+    status = replace(status, cap=cap)
+    if not record.intervals:
+        return status if event.is_open else replace(status, reason=event.cached.reason, shortfall_kw=0.0)
+    if not event.is_open:
+        return replace(
+            status,
+            reason=f"{event.cached.reason} {record.in_words()}",
+            shortfall_kw=_rounded(record.kwh_over / record.hours.sum()),
+            silent_meters=int(record.silent[record.hours > 0].max()),
+        )
+    latest = _latest(record.silent, np.array([record.members]))
+    excess_kw, status = _rounded(record.excess_kw[latest]), replace(status, silent_meters=int(record.silent[latest]))
+    if not excess_kw or event.state != "active":
+        return status
+    # What was measured goes before what is expected.
+    plan = status.reason.replace(NO_CHANGE, " from here on.")
+    measured = f"The latest interval was {kw(excess_kw)} over the limit."
+    return replace(status, reason=f"{measured} {plan}", shortfall_kw=excess_kw)
 
 
 def _once_over(portfolio: Portfolio, event: Event, result: delivery.Settlement) -> Status:
-    hours = (event.end - event.start) / HOUR
+    hours = event.terms.running_s / HOUR
     if hours <= 0:
         return Status(event.state, event.cached.reason, _rounded(event.cached.needed_kw))
     slots = portfolio.calendar.slots(event.start, event.end)
     target_kwh = float(delivery.targets_kw(portfolio, event, slots).sum() * result.hours)
     delivered_kwh = float(result.reduction_kw.sum(1).sum() * result.hours)
-    called, unheard = len(event.customers_called), int(result.unmeasured.any(0).sum())
+    called, unheard = len(event.customers_called), int(result.silent.any(0).sum())
+    without_baseline = int(result.without_baseline.any(0).sum())
     reason = f"{event.cached.reason} Delivered {kw(delivered_kwh, 'kWh')} of the {kw(target_kwh, 'kWh')} asked."
     if unheard:
         reason += f" Missing readings of {counted(unheard)} count as no reduction."
+    if without_baseline:
+        reason += f" With no baseline, nothing is credited to {counted(without_baseline)}."
     return Status(
         state=event.state,
         reason=reason,
@@ -74,6 +115,7 @@ def _once_over(portfolio: Portfolio, event: Event, result: delivery.Settlement) 
         customers=called,
         customers_called=called,
         silent_meters=unheard,
+        without_baseline=without_baseline,
     )
 
 

@@ -6,19 +6,21 @@ from curtaild.arrays import OFF
 from curtaild.calendar import DAY
 from curtaild.dispatch import planner, rules
 from curtaild.dispatch.capacity import capacity
+from curtaild.dispatch.guard import Guard
 from curtaild.dispatch.orders import Orders
-from curtaild.dispatch.status import explain_review
+from curtaild.dispatch.reasons import explain_change, explain_standing
 from curtaild.programme.events import Event
 from curtaild.programme.ineligibility import Ineligibility
 from curtaild.programme.words import counted, kw
 
 _FORESEEN_S = 7 * DAY  # an event further ahead gets no forecast
+_FAILED = "Planning failed, so the commands in force stay; the daemon's health says why."
 _NOTED_CHANGE = 0.1  # of the target: a shortfall that changes by this much is noted again
 
 
 class Steering:
-    def __init__(self, orders: Orders) -> None:
-        self.orders, self.portfolio = orders, orders.portfolio
+    def __init__(self, orders: Orders, guard: Guard) -> None:
+        self.orders, self.portfolio, self._guard = orders, orders.portfolio, guard
 
     def attend(self, event: Event) -> None:
         portfolio, now, progress = self.portfolio, self.portfolio.now, event.progress
@@ -33,10 +35,17 @@ class Steering:
             return
         progress.reviewed_at, progress.reached = now, event.latest(now)
         self.orders.changes.outdate(event)
-        if planning:
-            self._review(event)
-        elif not event.is_cap and event.begins < now + _FORESEEN_S:
-            self._foresee(event)
+        with self._guard(f"Planning event {event.id!r}"):
+            if planning:
+                self._review(event)
+            elif not event.is_cap and event.begins < now + _FORESEEN_S:
+                self._foresee(event)
+            if event.cached.reason == _FAILED:
+                event.cached.reason = "Planning works again."
+            return
+        if event.cached.reason != _FAILED:
+            event.cached.reason = _FAILED
+            self.orders.note(event, "failed", _FAILED)
 
     def _foresee(self, event: Event) -> None:
         offer = capacity(self.portfolio, event.begins, event.end, event=event)
@@ -57,9 +66,9 @@ class Steering:
         if (review.before != review.after).any():
             self._carry_out(event, review, access)
         elif event.state == "active":
-            cached.reason = f"Expecting {kw(review.expected_kw)} against {kw(review.target_kw)}; no change is needed."
+            cached.reason = explain_standing(review)
         if review.shortfall_kw:
-            cached.reason = f"Short by {kw(review.shortfall_kw)}: {review.shortfall_reason}."
+            cached.reason = explain_standing(review)
             change_kw = abs(review.shortfall_kw - cached.shortfall_kw)
             if not cached.shortfall_kw or change_kw > _NOTED_CHANGE * review.target_kw:
                 self.orders.note(event, "shortfall", cached.reason, shortfall_kw=review.shortfall_kw)
@@ -69,23 +78,23 @@ class Steering:
     def _hold_to_rules(self, event: Event, access: rules.Access) -> bool:
         """Bring commands in force into line with a revision or changed rules. True if anyone was released."""
         spells, customers = event.spells, event.spells["customer"]
-        until = access.until[customers]
+        start, until = access.start[customers], access.until[customers]
         gone = access.barred_by(Ineligibility.NOT_ENROLLED, Ineligibility.EXCLUDED)[customers]
         gone |= until <= np.maximum(self.portfolio.now, spells["start"])
         released = self.orders.release(
             event, customers[gone & spells["open"]], "The event or the customer's rules changed."
         )
-        moved = np.flatnonzero(spells["open"] & (until != spells["end"]))
-        spells["end"][moved] = until[moved]
-        self.orders.tell_again(event, moved, "The end of the call changed.")
+        moved = np.flatnonzero(spells["open"] & ((until != spells["end"]) | (start < spells["start"])))
+        spells["start"][moved], spells["end"][moved] = np.minimum(start, spells["start"])[moved], until[moved]
+        self.orders.tell_again(event, moved, "The times of the call changed.")
         if released or len(moved):
-            done = f"released {counted(released)} and moved the end for {len(moved):,}"
+            done = f"released {counted(released)} and moved the times for {len(moved):,}"
             self.orders.note(event, "adjusted", f"The event or the rules changed, so {done}.")
         return released > 0
 
     def _carry_out(self, event: Event, review: planner.Review, access: rules.Access) -> None:
         first, changed = not len(event.spells), review.before != review.after
-        sentence = explain_review(self.portfolio, review, first=first)
+        sentence = explain_change(self.portfolio, review, first=first)
         released, called = changed & (review.after == OFF), changed & (review.after != OFF)
         self.orders.release(event, review.customers[released], "No longer needed for the target.")
         customers = review.customers[called]

@@ -39,9 +39,9 @@ _BORROWING = 10.0
 _RETRIED_SHARE = 0.15  # of the target
 
 
-def step_weights(edges: Ints, interval_s: int) -> Floats:
-    """The near future counts most, because later errors can still be corrected."""
-    ahead = (edges - edges[0]) / interval_s
+def step_weights(view: Situation) -> Floats:
+    """The near future counts most, because later errors can still be corrected. What no command reaches does not."""
+    ahead = (view.edges - view.edges[view.first_step]).clip(0) / view.step_s
     weights = -np.diff(np.exp(-ahead / _NEAR_INTERVALS)) + _FAR_WEIGHT * np.diff(ahead)
     return np.asarray(weights / weights.sum())
 
@@ -50,10 +50,10 @@ def replan(view: Situation, aim_kw: Floats, running: Ints, leaving: Bools) -> In
     """Each customer's option from now on. Those `leaving` are off in `running`, and stay so."""
     plan = _solve(view, aim_kw, running, leaving, mind_noise=True)
     # Where loads are so noisy that any call would blur the settlement, the grid still needs its reduction.
-    shed_kw = np.nan_to_num(view.forecast.shed_kw[:, min(1, len(aim_kw) - 1)])
+    shed_kw = np.nan_to_num(view.forecast.shed_kw[:, view.steady_step])
     caused_kw = shed_kw[plan, np.arange(len(plan))]
     spare_kw = (shed_kw.max(0) - caused_kw)[(plan == OFF) & view.callable()].sum()
-    if caused_kw.sum() < _LEAST_CAUSED * aim_kw[:2].min() and spare_kw > 0:
+    if caused_kw.sum() < _LEAST_CAUSED * aim_kw[view.near].min() and spare_kw > 0:
         return _solve(view, aim_kw, running, leaving, mind_noise=False)
     return plan
 
@@ -63,21 +63,24 @@ def _solve(view: Situation, aim_kw: Floats, running: Ints, leaving: Bools, *, mi
 
     That last one keeps a baseline's error from being bought as a reduction.
     """
-    forecast, policy, edges = view.forecast, view.portfolio.policy, view.edges
+    forecast, policy = view.forecast, view.portfolio.policy
     if not mind_noise:
         nothing = np.zeros_like(forecast.load_variance_kw2)
         forecast = replace(forecast, load_variance_kw2=nothing, fresh_variance_kw2=nothing)
-    weights = step_weights(edges, view.portfolio.calendar.interval_s)
+    weights = step_weights(view)
     # Multiplying by this row takes a mean over the steps, half by their weight and half by their length.
-    overall = ((weights + np.diff(edges) / (edges[-1] - edges[0])) / 2).astype(np.float32)[None]
+    lengths_s = np.diff(view.edges.clip(view.edges[view.first_step]))
+    overall = ((weights + lengths_s / lengths_s.sum()) / 2).astype(np.float32)[None]
 
     caused_kw, whole_aim_kw = view.credited(overall @ forecast.shed_kw), float(overall[0] @ aim_kw)
     caused_kw2 = _CAUSED_CAUTION * overall @ (forecast.response_variance_kw2 + forecast.load_variance_kw2)
-    kw = np.concatenate([view.settled_kw, caused_kw], 1)
-    kw2 = view.credited(np.concatenate([_step_variance_kw2(view, forecast), caused_kw2], 1))
+    reached = slice(view.first_step, None)
+    kw = np.concatenate([view.settled_kw, caused_kw], 1)[:, reached]
+    kw2 = view.credited(np.concatenate([_step_variance_kw2(view, forecast), caused_kw2], 1))[:, reached]
+    weights = weights[reached]
 
     # The selection takes "off" as nothing, so everything is measured from there.
-    remaining_kw = np.append(aim_kw * _lasting(view), whole_aim_kw) - kw[OFF].sum(1, dtype=float)
+    remaining_kw = np.append(aim_kw * _lasting(view), whole_aim_kw)[reached] - kw[OFF].sum(1, dtype=float)
     slack_kw2 = np.append(np.zeros_like(weights), (_CAUSED_SLACK * whole_aim_kw) ** 2)
     offered = ~np.isnan(forecast.promised_kw) & (view.callable() & ~leaving)[:, None]
     offered[running != OFF, running[running != OFF]] = True
@@ -96,7 +99,7 @@ def _solve(view: Situation, aim_kw: Floats, running: Ints, leaving: Bools, *, mi
 
 def _step_variance_kw2(view: Situation, forecast: Forecast) -> Floats:
     """Of settled delivery, less what later looks will learn and correct."""
-    soon = view.edges[:-1] - view.edges[0] < 2 * view.portfolio.calendar.interval_s
+    soon = view.edges[:-1] - view.edges[view.first_step] < 2 * view.step_s
     still_unknown = np.where(soon, 1, _KNOWN_LATER).astype(np.float32)[:, None]
     load_kw2 = (1 - _UNCORRECTED) * forecast.fresh_variance_kw2 + _UNCORRECTED * forecast.load_variance_kw2
     return np.asarray(_CAUTION * (still_unknown * forecast.response_variance_kw2 + load_kw2))
@@ -106,7 +109,7 @@ def _lasting(view: Situation) -> Floats:
     """By step: the share of the aim to plan for now. The rest makes up for fade and drop-outs, and is called later."""
     traits, times = view.estimate.traits, middles(view.edges)
     loss_per_hour = traits.fade_per_hour + traits.drop_out_per_hour
-    return np.asarray(np.exp(_TOPPED_UP_LATER * loss_per_hour * (times[0] - times) / HOUR))
+    return np.asarray(np.exp(_TOPPED_UP_LATER * loss_per_hour * (times[view.first_step] - times) / HOUR))
 
 
 def _costs(view: Situation, caused_kw: Floats, target_kw: float, running: Ints) -> Floats:

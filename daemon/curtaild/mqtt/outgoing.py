@@ -1,7 +1,7 @@
 """The topics, and the payloads that go out on them."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Literal, NamedTuple, NotRequired
 from zoneinfo import ZoneInfo
@@ -48,6 +48,7 @@ class StatusPayload(TypedDict):
     id: str
     state: State
     revision: int
+    operator_revision: int
     start: str
     end: str
     target_kw: float
@@ -59,6 +60,11 @@ class StatusPayload(TypedDict):
     customers: int
     customers_called: int
     silent_meters: int
+    without_baseline: int
+    peak_kw: NotRequired[float | None]
+    intervals_over: NotRequired[int]
+    intervals_unproven: NotRequired[int]
+    kwh_over: NotRequired[float]
     reason: str
 
 
@@ -103,16 +109,31 @@ def command_payload(command: Command, zone: ZoneInfo) -> CommandPayload:
 
 
 def status_payload(event: Event, zone: ZoneInfo) -> StatusPayload:
-    assert event.cached.status is not None
-    payload: StatusPayload = StatusPayload(
+    status = event.cached.status
+    assert status is not None
+    payload = StatusPayload(
         id=event.id,
         revision=event.trigger.revision if event.trigger else 0,
+        operator_revision=event.progress.operator_revision,
         start=iso(event.start, zone),
         end=iso(event.end, zone),
-        **asdict(event.cached.status),  # type: ignore[typeddict-item]
+        state=status.state,
+        reason=status.reason,
+        target_kw=status.target_kw,
+        expected_kw=status.expected_kw,
+        delivered_kw=status.delivered_kw,
+        delivered_kwh=status.delivered_kwh,
+        shortfall_kw=status.shortfall_kw,
+        customers=status.customers,
+        customers_called=status.customers_called,
+        silent_meters=status.silent_meters,
+        without_baseline=status.without_baseline,
     )
     if event.is_cap:
         payload["limit_kw"] = min((goal.kw for goal in event.terms.goals if goal.kw is not None), default=None)
+    if cap := status.cap:
+        payload["peak_kw"], payload["kwh_over"] = cap.peak_kw, cap.kwh_over
+        payload["intervals_over"], payload["intervals_unproven"] = cap.intervals_over, cap.intervals_unproven
     return payload
 
 

@@ -18,6 +18,9 @@ class Progress:
     state: State = "scheduled"
     spells: Records = field(default_factory=no_spells)
     opted_out: set[int] = field(default_factory=set)
+    sent: Trigger | None = None  # the latest from the event's sender, where an operator has revised it since
+    operator_revision: int = 0
+    through_api: bool = False  # its sender came that way
     reviewed_at: int | None = None  # when the plan was last looked at; None until it has been, and after a change
     replanned_at: int | None = None  # when it last changed, under the present terms
     reached: int | None = None  # the latest time it has run to, which a clock that steps back does not undo

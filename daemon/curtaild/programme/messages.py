@@ -32,6 +32,14 @@ class Trigger:
 
 
 @dataclass(frozen=True)
+class OperatorTrigger:
+    """A trigger that came through the API. It never takes up a revision number of another sender's event."""
+
+    trigger: Trigger
+    operator_revision: int | None = None  # in the operators' own count
+
+
+@dataclass(frozen=True)
 class Cancel:
     id: str
     revision: int | None = None
@@ -57,7 +65,7 @@ class SetMode:
     origin: str = ""
 
 
-Input = Trigger | Cancel | Reply | Exclude | SetMode
+Input = Trigger | OperatorTrigger | Cancel | Reply | Exclude | SetMode
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,6 +88,14 @@ class Command:
 
 
 @dataclass(frozen=True)
+class CapStatus:
+    peak_kw: float | None
+    intervals_over: int
+    intervals_unproven: int
+    kwh_over: float
+
+
+@dataclass(frozen=True)
 class Status:
     state: State
     reason: str
@@ -91,6 +107,8 @@ class Status:
     customers: int = 0
     customers_called: int = 0
     silent_meters: int = 0
+    without_baseline: int = 0
+    cap: CapStatus | None = None
 
 
 @dataclass(frozen=True)

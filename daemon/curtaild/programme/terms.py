@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from curtaild.arrays import Floats, Ints
+from curtaild.arrays import Bools, Floats, Ints
 from curtaild.calendar import DAY, HOUR, Calendar
 from curtaild.metering.series import overlap
 from curtaild.programme.messages import Refused, Trigger
@@ -40,6 +40,22 @@ class Terms:
     @property
     def is_cap(self) -> bool:
         return self.trigger is not None and self.trigger.is_cap
+
+    def paused(self, edges: Ints) -> Bools:
+        """The steps that lie wholly where the event was put off."""
+        since, until = np.array([each.since for each in self.pauses]), np.array([each.until for each in self.pauses])
+        return np.asarray(overlap(edges, since, until).sum(1) > 1 - 1e-5)
+
+    @property
+    def running_s(self) -> int:
+        put_off_s = sum(max(min(each.until, self.end) - each.since, 0) for each in self.pauses)
+        return self.end - self.start - put_off_s
+
+    def capped_s(self, edges: Ints) -> Floats:
+        """How much of each step lies under a limit."""
+        times = np.minimum([*(goal.since for goal in self.goals), self.end], self.end)
+        limited = np.array([goal.kw is not None for goal in self.goals])
+        return np.asarray(overlap(edges, times[:-1], times[1:]) @ limited * np.diff(edges))
 
     def goal_kw(self, edges: Ints) -> Floats:
         """The mean target in each step or, under a cap, the lowest limit (infinite for none)."""

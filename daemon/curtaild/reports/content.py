@@ -16,6 +16,7 @@ from curtaild.programme.events import Event
 from curtaild.programme.words import counted, kw
 from curtaild.selection.paper import sustainability
 from curtaild.settlement import delivery
+from curtaild.settlement.cap import CapRecord, judge_cap
 
 REBOUND_S = 2 * HOUR
 Report = dict[str, Any]
@@ -36,6 +37,8 @@ class Facts:
     like_days: Bools
     closing_kwh: float | None
     is_open: bool
+    paused: Bools  # the intervals in which the event was put off
+    cap: CapRecord | None
 
 
 def gather(portfolio: Portfolio, event: Event) -> Facts:
@@ -77,6 +80,8 @@ def gather(portfolio: Portfolio, event: Event) -> Facts:
         like_days,
         event.progress.closing_kwh,
         event.is_open,
+        event.terms.paused(calendar.edges(result.slots)),
+        judge_cap(portfolio, event) if event.is_cap else None,
     )
 
 
@@ -95,9 +100,12 @@ def write_up(facts: Facts) -> Report:
     delivered_kwh, rebound_kwh = delivered_kw[:during].sum() * hours, -delivered_kw[during:].sum() * hours
     asked = target_kw > 0
     miss = np.abs(delivered_kw[:during] - target_kw)[asked] / target_kw[asked]
+    if cap := facts.cap:
+        judged = (cap.hours > 0) & ((cap.excess_kw > 0) | (cap.silent == 0))
+        miss = cap.excess_kw[judged] / np.maximum(np.abs(cap.limit_kw[judged]), 1e-9)
     counts, estimated, unmeasured = result.share > 0, result.estimated & (result.share > 0), result.unmeasured
     starts = [iso(edge, facts.zone) for edge in facts.edges[:-1].tolist()]
-    totals = {
+    totals: Report = {
         "target_kwh": figure(facts.target_kw.sum() * hours),
         "delivered_kwh": figure(delivered_kwh),
         "baseline_kwh": figure(baseline_kw[:during].sum() * hours),
@@ -115,7 +123,7 @@ def write_up(facts: Facts) -> Report:
     }
     columns = {
         "start": starts,
-        "phase": ["event"] * during + ["rebound"] * (len(starts) - during),
+        "phase": np.where(facts.paused[:during], "put off", "event").tolist() + ["rebound"] * (len(starts) - during),
         "target_kw": figures(target_kw) + [None] * (len(starts) - during),
         "baseline_kw": figures(baseline_kw),
         "metered_kw": figures(metered_kw),
@@ -124,14 +132,36 @@ def write_up(facts: Facts) -> Report:
         "estimated": estimated.sum(1).tolist(),
         "unmeasured": unmeasured.sum(1).tolist(),
     }
+    if cap:
+        after = [None] * (len(starts) - during)
+        totals["cap"] = _cap_totals(cap)
+        columns["limit_kw"], columns["load_kw"] = figures(cap.limit_kw) + after, figures(cap.load_kw) + after
+        columns["excess_kw"] = figures(np.where(np.isnan(cap.load_kw), np.nan, cap.excess_kw)) + after
     quality = np.select([~counts, unmeasured, estimated], ["not counted", "unmeasured", "estimated"], "measured")
     customers = [
         _customer(facts, column, reduction_kw[:, column], quality[:, column].tolist())
         for column in range(len(facts.names))
     ]
-    notes = _notes(facts, float(delivered_kwh), int(estimated[:during].sum()), int(unmeasured[:during].sum()))
+    notes = _notes(facts, float(delivered_kwh), int(estimated[:during].sum()))
     intervals = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     return facts.head | totals | notes | {"intervals": intervals, "customers": customers}
+
+
+def _cap_totals(cap: CapRecord) -> Report:
+    return {
+        "peak_kw": None if cap.peak_kw is None else figure(cap.peak_kw),
+        "intervals": cap.intervals,
+        "intervals_over": cap.intervals_over,
+        "intervals_unproven": cap.intervals_unproven,
+        "kwh_over": figure(cap.kwh_over),
+        "summary": cap.in_words(),
+    }
+
+
+def interval_columns(report: Report) -> list[str]:
+    """For the table and the page."""
+    asked = ["limit_kw", "load_kw", "excess_kw"] if "cap" in report else ["target_kw"]
+    return ["phase", *asked, "baseline_kw", "metered_kw", "delivered_kw", "customers", "estimated", "unmeasured"]
 
 
 def _customer(facts: Facts, column: int, reduction_kw: Floats, quality: list[str]) -> Report:
@@ -152,7 +182,10 @@ def _customer(facts: Facts, column: int, reduction_kw: Floats, quality: list[str
     }
 
 
-def _notes(facts: Facts, delivered_kwh: float, estimated: int, unmeasured: int) -> Report:
+def _notes(facts: Facts, delivered_kwh: float, estimated: int) -> Report:
+    silent, without_baseline = (
+        int(each[: facts.during].sum()) for each in (facts.result.silent, facts.result.without_baseline)
+    )
     closing_kwh, fallbacks = facts.closing_kwh, int((facts.result.baselines.flat | ~facts.like_days.astype(bool)).sum())
     late = closing_kwh is not None and abs(closing_kwh - delivered_kwh) > 0.001 + 1e-6 * abs(delivered_kwh)
     notes = {
@@ -161,8 +194,9 @@ def _notes(facts: Facts, delivered_kwh: float, estimated: int, unmeasured: int) 
         f"{kw(closing_kwh or 0, 'kWh')} when the event ended.": late,
         f"{counted(estimated, 'value')} estimated, along a straight "
         f"line between the readings on either side.": estimated,
-        f"{counted(unmeasured, 'value')} unmeasured, and counted as "
-        f"no reduction. Late readings will update this.": unmeasured,
+        f"{counted(silent, 'value')} unmeasured, and counted as no reduction. Late readings will update this.": silent,
+        f"{counted(without_baseline, 'value')} with a reading but no baseline, and counted as "
+        f"no reduction. Importing history will update this.": without_baseline,
         f"{counted(fallbacks)} with too little history for the usual baseline.": fallbacks,
     }
     return {"updated_by_late_readings": late, "notes": [note for note, applies in notes.items() if applies]}
@@ -174,11 +208,13 @@ def headline(report: Report) -> list[tuple[str, str]]:
     def percent(share: float | None) -> str:
         return "n/a" if share is None else f"{share:.1%}"
 
-    rebound, target_kwh = report["rebound"], report["target_kwh"]
+    rebound, cap = report["rebound"], report.get("cap")
+    target_kwh = None if cap else report["target_kwh"]
     asked = f", {report['delivered_kwh'] / target_kwh:.1%} of the {kw(target_kwh, 'kWh')} asked" if target_kwh else ""
     within = ", ".join(f"{percent(share)} within {band}" for band, share in report["within"].items())
     whose = "the whole portfolio" if report["settlement"] == "portfolio" else "the customers called"
     lines = {
+        "Cap": cap["summary"] if cap else "",
         "Delivered": kw(report["delivered_kwh"], "kWh") + asked,
         "Reduction": f"{percent(report['reduction_share'])} of a baseline of {kw(report['baseline_kwh'], 'kWh')}",
         "Intervals": within if target_kwh else "",

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from html import escape
 
-from curtaild.reports.content import Report, adjustment_of, headline
+from curtaild.reports.content import Report, adjustment_of, headline, interval_columns
 
 _WIDTH, _HEIGHT, _LEFT, _TOP, _BOTTOM = 860, 240, 60, 12, 26
 _MOST_DETAILED = 200  # customers shown interval by interval; the CSV has them all
@@ -51,7 +51,7 @@ def _chart(title: str, intervals: list[Report], solid: str, dashed: str) -> str:
     def y(kw: float) -> float:
         return round(float(_TOP + (_HEIGHT - _TOP - _BOTTOM) * (ticks[-1] - kw) / (ticks[-1] - ticks[0])), 1)
 
-    during = sum(each["phase"] == "event" for each in intervals)
+    during = sum(each["phase"] != "rebound" for each in intervals)
     parts = [
         f'<rect class="after" x="{x(during)}" y="{_TOP}" width="{x(len(intervals)) - x(during):.1f}" '
         f'height="{_HEIGHT - _TOP - _BOTTOM}"/>'
@@ -77,13 +77,15 @@ def as_html(report: Report) -> str:
     intervals, customers = report["intervals"], sorted(report["customers"], key=lambda each: -each["delivered_kwh"])
     start, end, as_of = (report[key][:16].replace("T", " ") for key in ("start", "end", "as_of"))
     clocks = [each["start"][11:16] for each in intervals]
-    keys = ("phase", "target_kw", "baseline_kw", "metered_kw", "delivered_kw", "customers", "estimated", "unmeasured")
+    keys = interval_columns(report)
     body = [
         f"<h1>Settlement of {escape(report['event'])}</h1>",
         f"<p class=soft>{start} to {end} ({escape(report['timezone'])}), {report['state']}. As of {as_of}.</p>",
         "<dl>" + "".join(f"<dt>{name}</dt><dd>{escape(words)}</dd>" for name, words in headline(report)) + "</dl>",
         *(f"<p><strong>Note:</strong> {escape(note)}</p>" for note in report["notes"]),
-        _chart(
+        _chart("The whole load (solid) against the limit (dashed), kW", intervals, "load_kw", "limit_kw")
+        if "cap" in report
+        else _chart(
             "Delivery (solid) against the target (dashed), kW; the rebound is shaded",
             intervals,
             "delivered_kw",
@@ -94,7 +96,7 @@ def as_html(report: Report) -> str:
         _table(
             ["start", *(key.replace("_kw", " kW") for key in keys)],
             ([clock, *(each[key] for key in keys)] for clock, each in zip(clocks, intervals, strict=True)),
-            range(2, 9),
+            range(2, len(keys) + 1),
         ),
         "<h2>By customer</h2>",
         _table(

@@ -21,7 +21,7 @@ from curtaild.dispatch.changes import Changes
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.files.customers import Enrolment
 from curtaild.log import log
-from curtaild.mqtt import incoming
+from curtaild.mqtt import incoming, schemas
 from curtaild.mqtt.links import AllConfirmed, Incoming, Link, Links, Message
 from curtaild.mqtt.outgoing import Publication, Topics, encoded
 from curtaild.mqtt.publications import Publisher
@@ -255,17 +255,16 @@ class Engine:
         if not (topic + "/").startswith(self._order_topics):
             self._meters.take(topic, payload, now, aged)
             return
-        incoming.check_size(payload)
         if topic == self.topics("events"):
-            self.handle(incoming.EventMessage.model_validate_json(payload).order())
+            self.handle(incoming.read_event(payload).order())
         elif topic == self.topics("clock"):
-            self._tick(incoming.Tick.model_validate_json(payload))
+            self._tick(incoming.read_tick(payload))
         else:
-            reply = incoming.ReplyMessage.model_validate_json(payload)
+            reply = incoming.read_reply(payload)
             customer = self._meters.intake.number(topic[len(self.topics("replies", "")) :])
             self.handle(Reply(customer, reply.event, reply.reply == "opt_out"))
 
-    def _tick(self, tick: incoming.Tick) -> None:
+    def _tick(self, tick: schemas.Tick) -> None:
         if not self.external:
             raise Refused('this daemon runs on the system clock; set clock = "external" to move its time')
         self._apply_readings()

@@ -114,6 +114,7 @@ def shares(ledger: Ledger, event: Event, edges: Ints, customers: Ints) -> Floats
     for order, other in enumerate(sorted([event, *rivals], key=lambda each: each.rank)):
         # Steps after the event's own end show its rebound, if no running event has a claim on them.
         running = (edges[1:] > other.start) & (edges[:-1] < other.end) & (other.end > other.start)
+        running &= ~other.terms.paused(edges)
         spells, place = locate(customers, other.served)
         time, since = time_on(other, edges, customers), np.full((size, steps), -np.inf)
         if ledger.settles_whole_fleet:
@@ -127,8 +128,7 @@ def shares(ledger: Ledger, event: Event, edges: Ints, customers: Ints) -> Floats
         all_time += time
         if other is event:
             own_time = time
-    for pause in event.terms.pauses:  # past its rebound, a customer that was sent home delivers nothing
-        mine[(edges[:-1] >= pause.since + HOUR) & (edges[1:] <= pause.until)] = False
+    mine[event.terms.paused(edges)] = False
     return np.where(all_time > 0, own_time / np.maximum(all_time, 1e-12), mine).astype(np.float32)
 
 
@@ -150,6 +150,16 @@ class Settlement:
         return missing
 
     @property
+    def silent(self) -> Bools:
+        """Unmeasured for want of a reading."""
+        return np.asarray((self.share > 0) & np.isnan(self.metered_kw))
+
+    @property
+    def without_baseline(self) -> Bools:
+        """Unmeasured although its meter was heard."""
+        return np.asarray(self.unmeasured & ~self.silent)
+
+    @property
     def reduction_kw(self) -> Floats:
         """What was not measured counts as nothing."""
         return np.asarray(np.nan_to_num(self.baselines.kw - self.metered_kw).astype(float) * self.share)
@@ -160,11 +170,14 @@ class Settlement:
         return total
 
 
-def settle(ledger: Ledger, event: Event, after_s: int = 0) -> Settlement:
+def slots_over(ledger: Ledger, event: Event, after_s: int = 0) -> range:
     """The intervals of the event, and of `after_s` more, that are over."""
-    calendar, customers = ledger.calendar, counted_customers(ledger, event)
-    whole = calendar.slots(event.start, event.end + after_s if event.end > event.start else event.start)
-    slots = range(whole.start, max(whole.start, min(whole.stop, calendar.slot(ledger.now))))
+    whole = ledger.calendar.slots(event.start, event.end + after_s if event.end > event.start else event.start)
+    return range(whole.start, max(whole.start, min(whole.stop, ledger.calendar.slot(ledger.now))))
+
+
+def settle(ledger: Ledger, event: Event, after_s: int = 0) -> Settlement:
+    calendar, customers, slots = ledger.calendar, counted_customers(ledger, event), slots_over(ledger, event, after_s)
     if not len(slots):
         customers = customers[:0]
     metered_kw, estimated = bridged(ledger, slots, customers, calendar.day(event.start))

@@ -36,6 +36,11 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
         "CREATE TABLE points (block INTEGER NOT NULL, slot INTEGER NOT NULL, data BLOB NOT NULL)",
         "CREATE INDEX points_by_place ON points (block, slot)",
     ),
+    # Records have more fields. A cap's status is settled again, since format 1 did not judge it on the load.
+    (
+        "UPDATE events SET body = json_set(body, '$.stale', json('true'))"
+        " WHERE json_extract(body, '$.trigger.limit_kw') IS NOT NULL",
+    ),
 )
 
 

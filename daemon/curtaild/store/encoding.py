@@ -1,6 +1,7 @@
 """What is stored, field by field. Renaming an attribute elsewhere cannot change the format.
 
-A name here is never changed or taken away. Format 1 writes 0 for a time that has not come.
+A name here is never changed or taken away. One that format 1 lacks is read with a default.
+0 stands for a time that has not come.
 """
 
 import base64
@@ -14,7 +15,7 @@ from curtaild.dispatch.portfolio import Controls
 from curtaild.estimation.experience import FleetExperience
 from curtaild.estimation.traits import Traits
 from curtaild.programme.events import Cached, Event, Progress
-from curtaild.programme.messages import Status, Trigger
+from curtaild.programme.messages import CapStatus, Status, Trigger
 from curtaild.programme.spells import SPELL
 from curtaild.programme.terms import Goal, Pause, Terms
 
@@ -84,6 +85,19 @@ def _trigger(stored: Document) -> Trigger:
     )
 
 
+def _cap_document(cap: CapStatus) -> Document:
+    return {
+        "peak_kw": cap.peak_kw,
+        "intervals_over": cap.intervals_over,
+        "intervals_unproven": cap.intervals_unproven,
+        "kwh_over": cap.kwh_over,
+    }
+
+
+def _cap(stored: Document) -> CapStatus:
+    return CapStatus(stored["peak_kw"], stored["intervals_over"], stored["intervals_unproven"], stored["kwh_over"])
+
+
 def _status_document(status: Status) -> Document:
     return {
         "state": status.state,
@@ -96,6 +110,8 @@ def _status_document(status: Status) -> Document:
         "customers": status.customers,
         "customers_called": status.customers_called,
         "silent_meters": status.silent_meters,
+        "without_baseline": status.without_baseline,
+        "cap": status.cap and _cap_document(status.cap),
     }
 
 
@@ -111,6 +127,8 @@ def _status(stored: Document) -> Status:
         customers=stored["customers"],
         customers_called=stored["customers_called"],
         silent_meters=stored["silent_meters"],
+        without_baseline=stored.get("without_baseline", 0),
+        cap=_cap(stored["cap"]) if stored.get("cap") else None,
     )
 
 
@@ -135,6 +153,9 @@ def event_document(event: Event) -> Document:
         "goals_kw": [goal.kw for goal in terms.goals],
         "pauses": [[pause.since, pause.until] for pause in terms.pauses],
         "state": progress.state,
+        "sent": progress.sent and _trigger_document(progress.sent),
+        "operator_revision": progress.operator_revision,
+        "through_api": progress.through_api,
         "opted_out": sorted(progress.opted_out),
         "reviewed": progress.reviewed_at or 0,
         "replanned": progress.replanned_at or 0,
@@ -164,6 +185,9 @@ def event_from(stored: Document, spells: bytes) -> Event:
     progress = Progress(
         state=stored["state"],
         spells=unpacked(spells, SPELL_LAYOUT, SPELL).copy(),
+        sent=_trigger(stored["sent"]) if stored.get("sent") else None,
+        operator_revision=stored.get("operator_revision", 0),
+        through_api=stored.get("through_api", False),
         opted_out=set(stored["opted_out"]),
         reviewed_at=stored["reviewed"] or None,
         replanned_at=stored["replanned"] or None,

@@ -7,6 +7,7 @@ from urllib.parse import unquote
 
 from pydantic import ValidationError
 
+from curtaild.mqtt.incoming import Malformed
 from curtaild.mqtt.outgoing import encoded
 from curtaild.parsing.errors import BadInput, summarised
 from curtaild.programme.messages import Refused
@@ -72,10 +73,12 @@ class Api:
             return failure(400, summarised(error))
         except NotFound as error:
             return failure(404, str(error))
-        except BadInput as error:
+        except (BadInput, Malformed) as error:
             return failure(400, str(error))
         except Refused as error:
             return failure(409, str(error))
+        except Exception as error:
+            return failure(500, f"the request failed through a fault in curtaild ({type(error).__name__}); see its log")
         if isinstance(result, content.Facts):
             return await asyncio.to_thread(_written, result, request.query.get("format", "json"))
         if request.path == "/api/status":

@@ -34,7 +34,7 @@ class DispatchForm(BaseModel):
     priority: int | None = None
 
     def message(self, portfolio: Portfolio) -> dict[str, Any]:
-        """The trigger, as `dr/events` takes it."""
+        """The trigger, as `POST /api/events` takes it."""
         now, zone, known = portfolio.now, portfolio.calendar.zone, portfolio.book.events.get(self.id or "")
         old = known.trigger if known else None
         if not portfolio.has_time:
@@ -49,7 +49,8 @@ class DispatchForm(BaseModel):
             "start": None if at.lower() == "now" else iso(start, zone),
             "end": iso(end, zone),
             **self._goal(old),
-            "revision": old.revision + 1 if old else 0,
+            "revision": old.revision if old else 0,
+            "operator_revision": known.progress.operator_revision + 1 if known and old else None,
             "priority": self.priority if self.priority is not None else old and old.priority,
             "group": self.group or (old and old.group),
         }

@@ -8,7 +8,7 @@ from curtaild.mqtt import incoming
 from curtaild.mqtt.outgoing import capacity_payload, encoded
 from curtaild.parsing.errors import BadInput, quoted
 from curtaild.parsing.typed import window
-from curtaild.programme.messages import Cancel, Exclude, Refused, SetMode, Trigger
+from curtaild.programme.messages import Cancel, Exclude, OperatorTrigger, Refused, SetMode, Trigger
 from curtaild.reports import content
 from curtaild.web.backend import EngineView
 from curtaild.web.forms import DispatchForm, ExclusionMessage, ModeMessage
@@ -75,17 +75,20 @@ def _capacity(engine: EngineView, request: Request) -> object:
 def _preview(engine: EngineView, request: Request) -> object:
     with engine.current() as portfolio:
         message = DispatchForm.model_validate_json(request.body).message(portfolio)
-        trigger = incoming.EventMessage.model_validate_json(encoded(message)).order()
+        trigger = incoming.read_event(encoded(message)).order()
         assert isinstance(trigger, Trigger)
         return events.preview(portfolio, trigger) | {"trigger": message, "mode": portfolio.controls.mode}
 
 
 def _send(engine: EngineView, request: Request) -> object:
-    order = incoming.EventMessage.model_validate_json(request.body).order()
+    message = incoming.read_event(request.body)
+    order = message.order()
     known = engine.portfolio.book.events.get(order.id)
     before = known and (known.state, known.trigger)
     with engine.changing():
-        engine.dispatcher.handle(order)
+        engine.dispatcher.handle(
+            order if isinstance(order, Cancel) else OperatorTrigger(order, message.operator_revision)
+        )
         event = engine.portfolio.book.events.get(order.id)
         if event is None:
             raise Refused(f"event {order.id!r} is already over")

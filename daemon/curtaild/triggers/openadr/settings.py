@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, model_validator
 
-from curtaild.mqtt.incoming import MOST_TARGET_KW
+from curtaild.mqtt.schemas import MOST_TARGET_KW
 from curtaild.parsing.errors import quoted
 from curtaild.parsing.settings import FilePath, Secret, Zone, is_loopback, valid_filter
 from curtaild.triggers.source import Bridge, Host, Line, TriggerSource

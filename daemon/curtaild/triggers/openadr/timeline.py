@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from curtaild.calendar import DAY, Calendar
-from curtaild.mqtt.incoming import MOST_TARGET_KW
+from curtaild.mqtt.schemas import MOST_TARGET_KW
 from curtaild.parsing.errors import quoted
 from curtaild.parsing.times import LATEST
 from curtaild.programme.messages import Trigger

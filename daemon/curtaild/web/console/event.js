@@ -7,7 +7,7 @@ import { clock, counted, kw, number, percent, span } from "./format.js";
 
 const BAND = 0.1;
 const STATES = { active: "info", scheduled: "warn", completed: "quiet", cancelled: "quiet" };
-const VERDICTS = { "on course": "good", weak: "warn", silent: "warn", "not responding": "bad" };
+const VERDICTS = { "on course": "good", weak: "warn", silent: "warn", "no baseline": "warn", "not responding": "bad" };
 
 export const statePill = (state) => pill(STATES[state], state);
 
@@ -15,14 +15,20 @@ function verdict(event) {
   const last = (series) => series?.findLastIndex((value) => value !== null) ?? -1;
   const { delivered_kw: delivered, target_kw: targets, portfolio_kw: load, limit_kw: limits } = event.intervals;
   if (event.state === "cancelled") return ["quiet", "Cancelled"];
+  if (event.state === "completed" && limits) {
+    if (event.intervals_over) return ["bad", `Over the limit in ${counted(event.intervals_over, "interval")}`];
+    return event.intervals_unproven ? ["warn", "Not proven to be under the limit"] : ["good", "Stayed under the limit"];
+  }
   if (event.state === "completed") {
     const share = event.delivered_kw / event.target_kw;
-    return event.target_kw && !limits ? [Math.abs(share - 1) <= BAND ? "good" : "warn", `Delivered ${percent(share)} of the target`] : ["quiet", "Completed"];
+    return event.target_kw ? [Math.abs(share - 1) <= BAND ? "good" : "warn", `Delivered ${percent(share)} of the target`] : ["quiet", "Completed"];
   }
+  if (event.shortfall_kw && limits) return ["bad", `Over the limit by ${kw(event.shortfall_kw)}`];
   if (event.shortfall_kw) return ["bad", `${event.state === "active" ? "Short" : "Will be short"} by ${kw(event.shortfall_kw)}`];
   if (event.state === "scheduled") return ["info", `Starts at ${clock(event.start)}`];
   const n = last(limits ? load : delivered);
   if (n < 0) return ["info", "Waiting for the first readings"];
+  if (limits && event.silent_meters) return ["warn", `${counted(event.silent_meters, "meter")} not heard`];
   if (limits) return limits[n] === null || load[n] <= limits[n] ? ["good", "Under the limit"] : ["warn", "Over the limit in the last interval"];
   if (Math.abs(delivered[n] - targets[n]) <= BAND * targets[n]) return ["good", "On target"];
   return ["warn", `${delivered[n] < targets[n] ? "Under" : "Over"} target in the last interval`];
@@ -30,12 +36,17 @@ function verdict(event) {
 
 function summary(event) {
   const [tone, title] = verdict(event), open = event.state in { active: 1, scheduled: 1 };
-  const pairs = [
-    "limit_kw" in event ? ["Limit", kw(event.limit_kw)] : ["Target", kw(event.target_kw)],
+  const pairs = "limit_kw" in event ? [
+    ["Limit", kw(event.limit_kw)],
+    ["Peak", kw(event.peak_kw)],
+    ["Intervals over", number(event.intervals_over)],
+    ["Energy over", kw(event.kwh_over, "kWh")],
+  ] : [
+    ["Target", kw(event.target_kw)],
     event.state === "scheduled" ? ["Expected", kw(event.expected_kw)] : [open ? "Last interval" : "Mean delivery", kw(event.delivered_kw)],
     ["Energy", kw(event.delivered_kwh, "kWh")],
-    [open ? "Serving" : "Called", number(open ? event.customers : event.customers_called)],
   ];
+  pairs.push([open ? "Serving" : "Called", number(open ? event.customers : event.customers_called)]);
   return h("section", { class: `card verdict ${tone}` }, h("div", {}, h("h2", {}, title), h("p", { class: "soft" }, event.reason)), figures(pairs));
 }
 

@@ -27,6 +27,8 @@ function showBanners() {
   const banners = [
     stale && ["bad", `This page is stale: the daemon is not answering.${since}`],
     !stale && health && !health.broker && ["bad", "No connection to the broker: readings are stale, and commands cannot be sent."],
+    ...(stale ? [] : (health?.problems ?? []).map((words) => ["bad", words])),
+    ...(stale ? [] : (health?.warnings ?? []).map((words) => ["warn", words])),
     status?.mode === "paused" && ["warn", "Dispatch is paused. Commands in force stay, and nobody new is called."],
     status?.mode === "released" && ["warn", "Everyone was released, and dispatch is paused."],
   ];

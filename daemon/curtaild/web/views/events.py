@@ -16,6 +16,7 @@ from curtaild.programme.events import Event, Progress
 from curtaild.programme.messages import Decision, Refused, Trigger
 from curtaild.programme.terms import terms_of
 from curtaild.settlement import delivery
+from curtaild.settlement.cap import judge_cap
 from curtaild.store.records import Store
 from curtaild.web.views.common import View
 
@@ -78,9 +79,7 @@ def detail(portfolio: Portfolio, store: Store, event: Event) -> View:
         name: figures(np.where(heard, kw, np.nan)) + [None] * (len(slots) - len(kw)) for name, kw in measured.items()
     }
     if event.is_cap:
-        members = portfolio.fleet.members(event.group)
-        load_kw = delivery.bridged(portfolio, result.slots, members, calendar.day(event.start))[0]
-        total_kw = np.where(np.isnan(load_kw).all(1), np.nan, np.nansum(load_kw, 1, dtype=float))
+        total_kw = judge_cap(portfolio, event).load_kw
         series["portfolio_kw"] = figures(total_kw) + [None] * (len(slots) - len(total_kw))
         series["limit_kw"] = figures(event.terms.goal_kw(calendar.edges(slots)))
     return summary(portfolio, event) | {
@@ -113,13 +112,20 @@ def _performers(portfolio: Portfolio, event: Event, result: delivery.Settlement)
         if len(on):
             delivered_kw[own] = np.where(on[-1], reduction_kw[-1], np.nan)
         recent = today.evidence.readings.edges[1:] > portfolio.now - 2 * portfolio.calendar.interval_s
-        silent = ~today.used[recent].any(0)
+        silent = np.isnan(today.evidence.readings.kw[recent]).all(0)
+        no_baseline = np.isnan(today.evidence.usual.load_kw[-1])
     else:
         delivered_kw[own] = known_mean(np.where(on, reduction_kw, np.nan))
-        share, silent = np.nan_to_num(delivered_kw / np.maximum(expected_kw, 1e-9), nan=1), own.copy()
-        silent[own] = np.isnan(reduction_kw).all(0)
-    verdicts = np.select([silent, share < 0.15, share < 0.55], ["silent", "not responding", "weak"], "on course")
-    behind_kw = np.where(silent, 0.3, 1 - share) * expected_kw
+        share = np.nan_to_num(delivered_kw / np.maximum(expected_kw, 1e-9), nan=1)
+        silent, no_baseline = own.copy(), own.copy()
+        silent[own] = np.isnan(result.metered_kw[:, columns]).all(0)
+        no_baseline[own] = np.isnan(reduction_kw).all(0)
+    verdicts = np.select(
+        [silent, no_baseline, share < 0.15, share < 0.55],
+        ["silent", "no baseline", "not responding", "weak"],
+        "on course",
+    )
+    behind_kw = np.where(silent | no_baseline, 0.3, 1 - share) * expected_kw
     fleet = portfolio.fleet
     rows = [
         {
@@ -163,7 +169,7 @@ def preview(portfolio: Portfolio, trigger: Trigger) -> View:
         "end": iso(trial.end, portfolio.calendar.zone),
         "target_kw": figure(review.target_kw),
         "shortfall_kw": figure(review.shortfall_kw),
-        "reason": review.shortfall_reason,
+        "reason": review.cause if review.shortfall_kw else "",
         "customers": len(called),
         "selected": rows,
     }
