@@ -72,7 +72,7 @@ class Relays:
             self._leases.pop(key, None)
             # A timer that ran out long ago has restored the load already.
             if not own["timer"] or now < own["until"] + HOUR:
-                out.append(Publication(own["topic"], own["payload"].encode(), retain=False))
+                out.append(Publication(own["topic"], own["payload"].encode(), retain=False, replaces=key))
         return out
 
     def _wanted(self) -> dict[str, tuple[Switch, int]]:

@@ -89,6 +89,11 @@ class Sources:
                 levels,
             )
             self.mapped.append(own)
+            contract = (f"{context.prefix}/{name}/" for name in ("meters", "events", "replies", "clock"))
+            if (source.topic + "/").startswith(tuple(contract)):
+                faults.append(
+                    f"sources[{index}]: {quoted(source.topic)} is read as the contract says, never as a source"
+                )
             for device, customer in ({"": source.customer} if source.customer else source.devices).items():
                 if customer not in customers:
                     faults.append(f"sources[{index}]: customer {quoted(customer)} is not in the customers file")

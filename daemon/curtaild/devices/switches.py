@@ -30,7 +30,7 @@ class Switch:
     def shedding(self, seconds: int) -> Publication:
         # Never retained: a timer is relative, so a late copy would run its whole length again.
         payload = self.shed.replace("{seconds}", str(seconds)).replace("{milliseconds}", str(1000 * seconds))
-        return Publication(self.topic, payload.encode(), retain=False)
+        return Publication(self.topic, payload.encode(), retain=False, replaces=self.key)
 
 
 def read_switches(config: DeviceTables, enrolment: Enrolment) -> dict[tuple[str, str], list[Switch]]:

@@ -2,26 +2,26 @@
 
 import asyncio
 import itertools
-import time
-from collections.abc import Awaitable, Callable, Coroutine, Iterator, Mapping, Sequence
+import re
+from collections.abc import Callable, Coroutine, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from itertools import groupby
 from typing import Any, Literal
 
-from aiomqtt import MqttError
-from paho.mqtt.client import MQTTMessage
-
 from curtaild.log import log
+from curtaild.mqtt.connection import Connection
 from curtaild.mqtt.endpoint import Endpoint
-from curtaild.mqtt.links import BacklogOver, Connected, Disconnected, Link, LinkChange, Message, Ready
+from curtaild.mqtt.inbox import Arrival
+from curtaild.mqtt.links import Link, Ready
+from curtaild.mqtt.outbox import Outbox
 from curtaild.mqtt.outgoing import DaemonPayload, Publication, Topics, encoded
-from curtaild.mqtt.queues import Arrival, Inbox, Outbox
-from curtaild.mqtt.session import Session, stay_connected
+from curtaild.mqtt.session import Session
 from curtaild.mqtt.settings import Mqtt
+from curtaild.mqtt.trials import Trial, Vetting
+from curtaild.programme.words import counted
 
-_BACKLOG_S = 3  # after connecting, what the broker kept for us arrives within this
-_QUIET_S = 0.1
+_BACKLOG_S = 3  # after connecting, dispatch waits at most this long for what the broker kept
+_POLL_S = 0.01
 _FLUSH_S = 3
 _MOST_HELD = 1000
 
@@ -30,72 +30,34 @@ def presence(topics: Topics, state: Literal["online", "offline"]) -> Publication
     return Publication(topics("status", "daemon"), encoded(DaemonPayload(state=state)))
 
 
-class _Connection:
-    """One link, through all its reconnections."""
-
-    def __init__(self, link: Link, topics: Sequence[str], wake: Callable[[], None]) -> None:
-        self.link, self.topics, self.inbox, self._wake = link, topics, Inbox(), wake
-        self.session: Session | None = None  # once it is subscribed
-        self._announced: Session | None = None
-
-    def tell(self, session: Session, change: LinkChange) -> None:
-        self.inbox.put(Arrival(change, session))
-        self._wake()
-
-    def _announce(self, session: Session) -> None:
-        """Messages that waited may come before the subscriptions are confirmed."""
-        if self._announced is not session:
-            self._announced = session
-            self.tell(session, Connected(self.link, time.time()))
-            asyncio.get_running_loop().call_later(_BACKLOG_S, self._end_backlog, session)
-
-    def _end_backlog(self, session: Session) -> None:
-        if self._announced is session:
-            self.tell(session, BacklogOver(self.link))
-
-    def _receive(self, session: Session, raw: MQTTMessage) -> None:
-        self._announce(session)
-        message = Message(raw.topic, bytes(raw.payload), bool(raw.retain), self.link)
-        self.inbox.put(Arrival(message, session, len(message.payload), raw.mid if raw.qos else None))
-        self._wake()
-
-    async def keep(
-        self, place: Endpoint, serve: Callable[[Session], Awaitable[None]], quiet: Callable[[], bool]
-    ) -> None:
-        async def endpoint() -> Endpoint:
-            return place
-
-        async def serve_announced(session: Session) -> None:
-            self._announce(session)
-            self.session = session
-            try:
-                await serve(session)
-            finally:
-                self.session = None
-                self.tell(session, Disconnected(self.link, time.time()))
-
-        await stay_connected(endpoint, lambda: self.topics, self._receive, serve_announced, quiet=quiet)
-
-    async def subscribe(self, topics: Sequence[str]) -> None:
-        """Subscribing again would bring every retained message again, so only what is new is asked for."""
-        new, self.topics = [topic for topic in topics if topic not in self.topics], topics
-        if self.session:
-            with suppress(MqttError, OSError):  # the next connection subscribes anyway
-                await self.session.subscribe(new)
-
-
 class Connections:
     """With no topics for the meters' link, there is only the control link."""
 
     def __init__(self, settings: Mqtt, subscriptions: Mapping[Link, Sequence[str]], wake: Callable[[], None]) -> None:
-        self._endpoint, self._topics = settings.endpoint(), Topics(settings.prefix)
-        self._links = {link: _Connection(link, topics, wake) for link, topics in subscriptions.items()}
-        self._control = self._links[Link.CONTROL]
+        self._settings, self._endpoint, self._topics = settings, settings.endpoint(), Topics(settings.prefix)
+        self._links = {
+            link: Connection(link, self._endpoint_of(link, len(subscriptions)), topics, self._probe_topic(link), wake)
+            for link, topics in subscriptions.items()
+        }
+        self._control, self._vetting = self._links[Link.CONTROL], Vetting(self._endpoint)
         self._outbox: Outbox | None = None
         self._numbers = itertools.count(1)
         self._restated = False
         self._held: list[Publication] = []
-        self._taken = 0
+        self._taken_from = self._control
+
+    def _endpoint_of(self, link: Link, links: int) -> Endpoint:
+        own = self._endpoint
+        if link is Link.METERS:
+            return replace(own, client_id=f"{own.client_id}-meters")
+        name = own.client_id if links > 1 else f"{own.client_id}-replay"
+        return replace(own, client_id=name, will=presence(self._topics, "offline"))
+
+    def _probe_topic(self, link: Link) -> str | None:
+        """Any account may write these under its own name, by the patterns that keep customers apart."""
+        name = self._settings.username or ""
+        name = name if re.fullmatch(r"[\w@.-]+", name) else "curtaild"
+        return self._topics("meters" if link is Link.METERS else "replies", name) if self._settings.probe else None
 
     @property
     def connected(self) -> bool:
@@ -103,6 +65,44 @@ class Connections:
 
     def in_words(self) -> str:
         return f"Connected to {self._endpoint}" if self.connected else f"No connection to {self._endpoint}"
+
+    @property
+    def overdue(self) -> int:
+        return 0 if self._outbox is None else self._outbox.overdue
+
+    def problems(self) -> list[str]:
+        """What keeps messages from getting through, although there is a connection."""
+        found = self._vetting.problems()
+        if overdue := self.overdue:
+            found.append(f"The broker has not confirmed {counted(overdue, 'message')}, sent more than once.")
+        for own in self._links.values():
+            if own.session and own.session.refused:
+                found.append(f"The broker refused the subscription to {', '.join(sorted(own.session.refused))}.")
+        return found + ([] if self._heard else self._lost_probes())
+
+    def warnings(self) -> list[str]:
+        found = self._vetting.warnings() + (self._lost_probes() if self._heard else [])
+        if any(own.session and own.round_trip is Trial.NO_CONNECTION for own in self._links.values()):
+            found.append(
+                "The round trip is not proven: the broker took no connection for the probe. Allow client ids that "
+                f"start with {self._endpoint.client_id}, or set mqtt.probe = false."
+            )
+        return found
+
+    @property
+    def _heard(self) -> bool:
+        """Then the prefix is right, and it is only the probe that the access list denies."""
+        return any(own.heard for own in self._links.values())
+
+    def _lost_probes(self) -> list[str]:
+        failed = (Trial.NO_ANSWER, Trial.HUNG_UP)
+        lost = [str(own.probe_topic) for own in self._links.values() if own.session and own.round_trip in failed]
+        if not lost:
+            return []
+        return [
+            f"A message to {' and '.join(lost)} did not come back, so others may not get through either. Check "
+            "mqtt.prefix against the broker's access list, and let the daemon read and write there."
+        ]
 
     @property
     def orders_wait(self) -> bool:
@@ -124,13 +124,13 @@ class Connections:
         """Triggers, cancellations and opt-outs go before any readings that wait."""
         for link in Link:
             if link in self._links and (arrivals := self._links[link].inbox.take()):
+                self._taken_from = self._links[link]
                 return arrivals
         return []
 
     def acknowledge(self, arrivals: list[Arrival]) -> None:
-        self._taken += len(arrivals)
-        for session, own in groupby(arrivals, lambda arrival: arrival.session):
-            session.acknowledge([arrival.mid for arrival in own if arrival.mid is not None])
+        """Those that `take` gave last."""
+        self._taken_from.acknowledge(arrivals)
 
     def publish(self, connection: int | None, urgent: list[Publication], later: list[Publication]) -> None:
         """`connection` is the one that the engine meant them for."""
@@ -159,29 +159,23 @@ class Connections:
 
     def tasks(self) -> Iterator[Coroutine[Any, Any, None]]:
         """Each runs until it is cancelled."""
-        name, meters = self._endpoint.client_id, self._links.get(Link.METERS)
-        own = replace(self._endpoint, will=presence(self._topics, "offline"))
-        yield self._control.keep(own if meters else replace(own, client_id=f"{name}-replay"), self._send, lambda: False)
-        if meters:
-            own = replace(self._endpoint, client_id=f"{name}-meters")
-            yield meters.keep(own, lambda _: asyncio.Future(), quiet=lambda: self._outbox is None)
+        yield self._control.keep(self._send, quiet=lambda: False)
+        if meters := self._links.get(Link.METERS):
+            yield meters.keep(lambda _: asyncio.Future(), quiet=lambda: self._outbox is None)
 
     async def _send(self, session: Session) -> None:
-        if Link.METERS in self._links:
-            await self._caught_up()
-        self._outbox = Outbox(next(self._numbers))
-        self._control.tell(session, Ready(self._outbox.connection))
+        await self._caught_up()
+        self._outbox = outbox = Outbox(next(self._numbers), session, self._vetting, self._settings.publishes_per_second)
+        self._control.tell(session, Ready(outbox.connection))
         try:
-            await self._outbox.send(session)
+            await outbox.send()
         finally:
+            self._vetting.connection_lost(outbox.unconfirmed_topics())
             self._outbox, self._restated = None, False
 
     async def _caught_up(self) -> None:
-        """Wait, but not for long, until every subscription stands and what the broker kept for us has been taken."""
+        """Wait, but not for long, until what the broker kept for us has been taken."""
         with suppress(TimeoutError):
             async with asyncio.timeout(_BACKLOG_S):
-                while True:
-                    taken = self._taken
-                    await asyncio.sleep(_QUIET_S)
-                    if self._links[Link.METERS].session and not self.backlog and taken == self._taken:
-                        return
+                while self.backlog or not all(own.caught_up for own in self._links.values()):
+                    await asyncio.sleep(_POLL_S)

@@ -21,15 +21,17 @@ class Message(NamedTuple):
 
 @dataclass(frozen=True)
 class Connected:
-    """The messages that follow are those that the broker kept, up to `BacklogOver`."""
-
     link: Link
     at: float
+    resumed: bool = True  # the broker had kept our session
 
 
 @dataclass(frozen=True)
-class BacklogOver:
+class CaughtUp:
+    """Every message that follows on this link was published after `as_of`."""
+
     link: Link
+    as_of: float
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,6 @@ class Ready:
 @dataclass(frozen=True)
 class Disconnected:
     link: Link
-    at: float
 
 
 @dataclass(frozen=True)
@@ -50,33 +51,31 @@ class AllConfirmed:
     """The broker has confirmed everything that the engine has given out."""
 
 
-LinkChange = Connected | BacklogOver | Ready | Disconnected | AllConfirmed
+LinkChange = Connected | CaughtUp | Ready | Disconnected | AllConfirmed
 Incoming = Message | LinkChange
 
-_LONG_AWAY_S = 2 * MINUTE
+_FRESH_S = 2 * MINUTE
 
 
 class Links:
     """The connections as the engine knows them. It hears of each change in order with the messages."""
 
-    def __init__(self, last_alive: float | None) -> None:
+    def __init__(self, caught_up: dict[Link, float]) -> None:
         self.connection: int | None = None  # the one to publish on; None while there is none
-        self._lost_at = {} if last_alive is None else dict.fromkeys(Link, last_alive)
-        self._with_old_backlog: set[Link] = set()
+        self.caught_up = caught_up
 
     def take(self, change: LinkChange) -> None:
         match change:
-            case Connected(link, at):
-                if at - self._lost_at.get(link, at) > _LONG_AWAY_S:
-                    self._with_old_backlog.add(link)
-            case BacklogOver(link):
-                self._with_old_backlog.discard(link)
+            case Connected(link, at, resumed):
+                if not resumed or link not in self.caught_up:  # then nothing waits
+                    self.caught_up[link] = at
+            case CaughtUp(link, as_of):
+                self.caught_up[link] = as_of
             case Ready(connection):
                 self.connection = connection
-            case Disconnected(link, at):
-                self._lost_at[link] = at
-                if link is Link.CONTROL:
-                    self.connection = None
+            case Disconnected(Link.CONTROL):
+                self.connection = None
 
-    def may_be_old(self, message: Message) -> bool:
-        return message.retained or message.link in self._with_old_backlog
+    def may_be_old(self, message: Message, now: float) -> bool:
+        """MQTT does not say when a message was published, only that it was after the last sign of having caught up."""
+        return message.retained or now - self.caught_up.get(message.link, now) > _FRESH_S

@@ -19,6 +19,7 @@ class Publication(NamedTuple):
     topic: str
     payload: bytes
     retain: bool = True
+    replaces: str | None = None  # any that is not yet confirmed and has the same; a retained one does so by its topic
 
 
 @dataclass(frozen=True)

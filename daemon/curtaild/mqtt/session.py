@@ -1,4 +1,4 @@
-"""The one adapter over aiomqtt: manual acknowledgement, back-pressure, reconnection and windowed publishing.
+"""The one adapter over aiomqtt: manual acknowledgement, back-pressure and reconnection.
 
 aiomqtt acknowledges a message before the application has seen it, so this reaches the paho client
 beneath it. tests/mqtt/test_mqtt.py pins the private names that are used.
@@ -10,6 +10,7 @@ import socket
 import ssl
 import struct
 from collections.abc import Awaitable, Callable, Sequence
+from typing import Any
 
 import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
@@ -19,7 +20,7 @@ from curtaild.log import log
 from curtaild.mqtt.endpoint import Endpoint
 from curtaild.mqtt.outgoing import Publication
 
-WINDOW = 100
+_SUBSCRIPTIONS_AT_ONCE = 8  # the most that AWS IoT takes
 NO_DELAY = (socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.25, 8.0
 _READS_AT_ONCE = 200
@@ -47,24 +48,28 @@ class Session:
             will=will,
             max_inflight_messages=0,  # `publish` bounds them; paho's own limit scans its queue on every reply
             socket_options=[NO_DELAY],
+            transport="websockets" if endpoint.websocket_path else "tcp",
+            websocket_path=endpoint.websocket_path,
         )
         self._loop = asyncio.get_running_loop()
         self.began = self._loop.time()
         self._paho = self.client._client
         self._paho.manual_ack_set(True)
         self._paho.on_message = lambda _client, _data, message: self._received(receive, message)
-        self._paho.on_publish = self._published
-        self._unconfirmed, self._confirmed = 0, asyncio.Event()
+        self._paho.on_publish = lambda _client, _data, mid, *_: self.on_confirmed(mid)
+        self._paho.on_connect = self._connected
+        self.on_confirmed: Callable[[int], None] = lambda _: None
+        self.resumed = False  # the broker still had our subscriptions, and what came for them
+        self.refused: set[str] = set()  # subscriptions
         self._paused = self._got_one = False
 
     def _received(self, receive: Receiver, message: paho.MQTTMessage) -> None:
         self._got_one = True
         receive(self, message)
 
-    def _published(self, *_: object) -> None:
-        self._unconfirmed -= 1
-        if self._unconfirmed <= 0:
-            self._confirmed.set()
+    def _connected(self, client: paho.Client, data: Any, flags: paho.ConnectFlags, *rest: Any) -> None:
+        self.resumed = flags.session_present
+        self.client._on_connect(client, data, flags, *rest)
 
     def _read(self) -> None:
         """Many packets for each turn of the event loop, where aiomqtt reads one."""
@@ -82,7 +87,7 @@ class Session:
 
     def _decrypted_bytes_wait(self) -> bool:
         channel = self._paho.socket()
-        return isinstance(channel, ssl.SSLSocket) and channel.pending() > 0
+        return isinstance(channel, ssl.SSLSocket | paho._WebsocketWrapper) and channel.pending() > 0
 
     def pause(self) -> None:
         """Stop reading, so that the backlog stays with the broker."""
@@ -101,25 +106,36 @@ class Session:
             packets = b"".join(_PUBACK.pack(paho.PUBACK, 2, mid) for mid in mids)
             self._paho._packet_queue(paho.PUBACK, packets, mids[0], 1)
 
-    async def publish(self, window: Sequence[Publication]) -> None:
-        """Returns once the broker has confirmed them all."""
-        self._unconfirmed += len(window)
-        self._confirmed.clear()
-        for publication in window:
-            self._paho.publish(publication.topic, publication.payload, 1, publication.retain)
-        if window:
-            await self._confirmed.wait()
+    def publish(self, publication: Publication) -> int:
+        """Gives the number that `on_confirmed` will be called with."""
+        return self._paho.publish(publication.topic, publication.payload, 1, publication.retain).mid
+
+    def forget(self, mid: int) -> None:
+        """Stop waiting for a confirmation, so that its number can be used again."""
+        self._paho._out_messages.pop(mid, None)
 
     async def subscribe(self, topics: Sequence[str]) -> None:
-        codes = await self.client.subscribe([(topic, 1) for topic in topics]) if topics else []
-        refused = [topic for topic, code in zip(topics, codes, strict=True) if getattr(code, "is_failure", code == 128)]
-        if refused:
-            raise PermissionError(f"the broker refused the subscription to {', '.join(refused)}; check its ACL")
+        """Those that the broker refuses are logged and kept in `refused`. The rest work."""
+        for first in range(0, len(topics), _SUBSCRIPTIONS_AT_ONCE):
+            group = topics[first : first + _SUBSCRIPTIONS_AT_ONCE]
+            codes = await self.client.subscribe([(topic, 1) for topic in group])
+            for topic, code in zip(group, codes, strict=True):
+                self.refused.discard(topic)
+                if getattr(code, "is_failure", code == 128):
+                    self.refused.add(topic)
+                    log.warning(f"The broker refused the subscription to {topic}; check its access list.")
+
+    async def unsubscribe(self, topics: Sequence[str]) -> None:
+        for topic in topics:
+            self.refused.discard(topic)
+            await self.client.unsubscribe(topic)
 
     async def run(self, topics: Sequence[str], serve: Callable[["Session"], Awaitable[None]]) -> None:
         """Connect, subscribe and `serve`, until that returns or the connection is lost."""
         try:
             await self.client.__aenter__()
+            if isinstance(channel := self._paho.socket(), paho._WebsocketWrapper):
+                channel._socket.setsockopt(*NO_DELAY)
             self.resume()
             working = asyncio.ensure_future(self._work(topics, serve))
             try:
@@ -150,11 +166,13 @@ def cause(error: BaseException) -> str:
         return f"it refused the connection ({words})"
     if "CERTIFICATE_VERIFY_FAILED" in words:
         return f"its TLS certificate could not be verified ({words.partition('failed: ')[2].partition(' (')[0]})"
+    if "WebSocket" in words:
+        return f"it does not take WebSockets at that port and path ({words})"
     if "SSL" in words or isinstance(error, ssl.SSLError):
         return f"TLS failed ({words})"
     if "keep alive" in words.lower() or "timed out" in words.lower():
         return "it does not answer (timed out with the connection open, or a TLS setting is wrong)"
-    if "refused" in words.lower() and not isinstance(error, PermissionError):
+    if "refused" in words.lower():
         return "the connection was refused (is it running?)"
     if isinstance(error, aiomqtt.MqttCodeError):
         return "it closed the connection (restarted, or another client has the same client_id)"

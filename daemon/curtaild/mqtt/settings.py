@@ -4,14 +4,16 @@ from typing import Self
 
 from pydantic import Field, field_validator, model_validator
 
-from curtaild.mqtt.endpoint import Endpoint
+from curtaild.mqtt.endpoint import Address, Endpoint, address_of
 from curtaild.parsing.ids import checked_id
-from curtaild.parsing.settings import FilePath, Secret, Tls, is_loopback
+from curtaild.parsing.settings import FilePath, Secret, Tls, is_loopback, refuse_shared
 
 
 class Mqtt(Tls):
     host: str = Field("127.0.0.1", min_length=1)
+    """A name or an address; or a URL that starts with `mqtt://`, `mqtts://`, `ws://` or `wss://`."""
     port: int = Field(1883, ge=1, le=65535)
+    """With a URL, the default is its port or its scheme's."""
     prefix: str = "dr"
     """Starts every topic. Give each portfolio on a broker its own."""
     embedded: bool = False
@@ -28,14 +30,30 @@ class Mqtt(Tls):
     """Implied by `ca_file` or `cert_file`. The broker's certificate and name are always verified."""
     keepalive_seconds: int = Field(10, ge=1, le=600)
     """A broker that hangs is noticed within twice this."""
+    publishes_per_second: float | None = Field(None, ge=1)
+    """For a broker that discards what comes faster: AWS IoT does above 100. Default: no limit."""
+    probe: bool = True
+    """Prove that messages get through, with one that the daemon sends to itself over a connection of its own."""
+
+    @field_validator("host")
+    @classmethod
+    def _reachable(cls, host: str) -> str:
+        address_of(host)
+        return host
 
     @field_validator("prefix")
     @classmethod
     def _topic_levels(cls, prefix: str) -> str:
+        refuse_shared(prefix + "/")
         return "/".join(checked_id(level) for level in prefix.split("/"))
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        address = self.address
+        if address.stated_port and "port" in self.model_fields_set and address.stated_port != self.port:
+            raise ValueError("host and port name different ports")
+        if address.scheme in ("mqtt", "tcp", "ws") and self.uses_tls:
+            raise ValueError(f"{address.scheme}:// is not encrypted, but TLS is set: use mqtts:// or wss://")
         if self.embedded and (not is_loopback(self.host) or self.uses_tls):
             raise ValueError("the embedded broker listens on loopback only, without TLS: use Mosquitto for more")
         if self.password.given and not self.username:
@@ -44,7 +62,11 @@ class Mqtt(Tls):
 
     @property
     def uses_tls(self) -> bool:
-        return self.tls or bool(self.ca_file or self.cert_file)
+        return self.tls or self.address.encrypted or bool(self.ca_file or self.cert_file)
+
+    @property
+    def address(self) -> Address:
+        return address_of(self.host)
 
     @property
     def password(self) -> Secret:
@@ -52,8 +74,9 @@ class Mqtt(Tls):
 
     def endpoint(self) -> Endpoint:
         return Endpoint(
-            self.host,
-            self.port,
+            self.address.name,
+            self.port if "port" in self.model_fields_set else self.address.port,
+            websocket_path=self.address.websocket_path,
             client_id=self.client_id or f"curtaild-{self.prefix}",
             username=self.username,
             password=self.password.read(),

@@ -12,6 +12,8 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationInfo, mode
 
 from curtaild.parsing.errors import BadConfig, quoted
 
+_SERVICE_CREDENTIALS = "/run/credentials/curtaild.service"  # for commands that run beside the service
+
 
 class Settings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
@@ -32,7 +34,13 @@ def valid_zone(name: str) -> str:
     return name
 
 
+def refuse_shared(topic: str) -> None:
+    if topic.startswith(("$share/", "$queue/")):
+        raise ValueError("a shared subscription gives each message to only one of its members: name the topic itself")
+
+
 def valid_filter(topic: str) -> str:
+    refuse_shared(topic)
     levels = topic.split("/")
     misplaced = "#" in levels[:-1] or any(len(level) > 1 and ("+" in level or "#" in level) for level in levels)
     if not topic or misplaced or not topic.isprintable() or len(topic) > 1000:
@@ -75,9 +83,12 @@ class Secret:
                 raise BadConfig(f"{self.key}_env: the environment variable {self.variable} is not set")
             return os.environ[self.variable]
         if self.credential:
-            if "CREDENTIALS_DIRECTORY" not in os.environ:
-                raise BadConfig(f"{self.key}_credential: no credentials were passed: add LoadCredential= to the unit")
-            path = Path(os.environ["CREDENTIALS_DIRECTORY"], self.credential)
+            path = Path(os.environ.get("CREDENTIALS_DIRECTORY", _SERVICE_CREDENTIALS), self.credential)
+            if "CREDENTIALS_DIRECTORY" not in os.environ and not os.access(path, os.R_OK):
+                raise BadConfig(
+                    f"{self.key}_credential: no credentials were passed: add LoadCredential= to the unit. Beside the "
+                    "running service, use its user, or set CREDENTIALS_DIRECTORY to the folder that has the file"
+                )
         if path is None:
             return None
         try:
