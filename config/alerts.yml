@@ -32,3 +32,15 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Dispatch is paused while an event runs."
+      - alert: CurtaildProblem
+        expr: curtaild_problems > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Messages do not get through, or planning fails. `curtaild status` says which."
+      - alert: CurtaildWarning
+        expr: curtaild_warnings > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Something was lost or is not proven. `curtaild status` says what."

@@ -42,6 +42,7 @@ class Calendar:
         self.per_day = DAY // interval_s
         # Hourly intervals in India start on the local hour. A fixed date keeps stored slots stable.
         self.shift_s = self._offset_s(1_600_000_000) % interval_s
+        self._located = lru_cache(maxsize=16)(self._locate)
         self._day_table = lru_cache(maxsize=512)(self._build_day_table)
 
     def _offset_s(self, moment: float) -> int:
@@ -107,7 +108,10 @@ class Calendar:
         return days + _EPOCH_DAY, seconds
 
     def locate(self, slots: range) -> tuple[Ints, Ints]:
-        """The day and position of each slot."""
+        """The day and position of each slot. The arrays are shared."""
+        return self._located(slots)
+
+    def _locate(self, slots: range) -> tuple[Ints, Ints]:
         days, seconds = self.wall(self.edges(slots)[:-1])
         return days, seconds // self.interval_s
 

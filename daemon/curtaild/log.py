@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import structlog
 
+from curtaild.journal import with_priority
 from curtaild.parsing.errors import printable
 from curtaild.parsing.settings import Settings
 
@@ -59,6 +60,7 @@ def configure_logging(settings: Log) -> None:
             structlog.processors.format_exc_info,
             structlog.processors.EventRenamer("message"),
             _line if readable else structlog.processors.JSONRenderer(),
+            lambda _logger, level, text: with_priority(level, str(text)),
         ],
         wrapper_class=structlog.make_filtering_bound_logger(settings.level),
         logger_factory=_Stderr,

@@ -101,7 +101,7 @@ BAD = [
 
 def test_bad_messages_are_refused_with_their_cause_and_stop_nothing(site):
     site.start().tick(0)
-    for topic, payload, _ in BAD:
+    for topic, payload, *_ in BAD:
         site.probe.send(topic, payload)
     site.tick(15)
     refused = site.probe.on("dr/rejected")

@@ -216,7 +216,7 @@ def test_the_system_clock_steps_either_way(offline):
             while engine.do_chore():
                 pass
             out = engine.take_output().urgent
-            return {topic: json.loads(body) for topic, body, _ in out if "commands" in topic}
+            return {topic: json.loads(body) for topic, body, *_ in out if "commands" in topic}
 
         engine.step([Ready(1)])
         first = step(0, ("dr/events", {"id": "a", "start": at(0), "end": at(60), "target_kw": 80}))

@@ -7,6 +7,7 @@ import typer
 
 from curtaild import __version__
 from curtaild.cli import data, demo, forecasts, operating, planning, reporting, service
+from curtaild.journal import with_priority
 from curtaild.parsing.errors import BadConfig, BadInput, printable
 
 EX_DATAERR, EX_UNAVAILABLE, EX_IOERR, EX_TEMPFAIL, EX_CONFIG = 65, 69, 74, 75, 78
@@ -38,7 +39,7 @@ def curtaild(
 
 for panel, commands in {
     "Try it": (demo.demo, planning.plan, forecasts.backtest),
-    "Run it": (service.check, service.run, service.listen, service.backup, service.restore),
+    "Run it": (service.check, service.run, service.reload, service.listen, service.backup, service.restore),
     "Operate it": (
         operating.status,
         operating.dispatch,
@@ -83,5 +84,5 @@ def run() -> None:
             raise
         if not getattr(error, "logged", False):
             for line in str(error).split("\n"):
-                print(f"error: {printable(line)}", file=sys.stderr)
+                print(with_priority("error", f"error: {printable(line)}"), file=sys.stderr)
         sys.exit(code)

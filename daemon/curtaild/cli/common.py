@@ -1,6 +1,7 @@
 """Options and output that commands share."""
 
 import json
+import os
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
+from curtaild.journal import with_priority
 from curtaild.parsing.errors import printable
 
 if TYPE_CHECKING:
@@ -18,7 +20,8 @@ if TYPE_CHECKING:
 ConfigPath = Annotated[
     Path, typer.Option("--config", "-c", envvar="CURTAILD_CONFIG", metavar="FILE", help="The configuration.")
 ]
-DEFAULT_CONFIG = Path("curtaild.toml")
+_HERE, _INSTALLED = Path("curtaild.toml"), Path("/etc/curtaild/curtaild.toml")
+DEFAULT_CONFIG = _INSTALLED if not os.path.exists(_HERE) and os.path.exists(_INSTALLED) else _HERE
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 At = Annotated[str, typer.Option(metavar="TIME", help="Such as now, 14:00, 2pm, in 30m or tomorrow 9:00.")]
 For = Annotated[str | None, typer.Option("--for", metavar="LENGTH", help="Such as 2h, 90m or 1h30.")]
@@ -65,7 +68,7 @@ def print_json(value: object) -> None:
 
 def warn(notes: Iterable[str]) -> None:
     for note in notes:
-        print(f"warning: {printable(note)}", file=sys.stderr)
+        print(with_priority("warning", f"warning: {printable(note)}"), file=sys.stderr)
 
 
 def print_pairs(pairs: Sequence[tuple[str, str]]) -> None:

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from curtaild.cli.common import DEFAULT_CONFIG, ConfigPath, warn
-from curtaild.parsing.errors import BadInput, printable
+from curtaild.parsing.errors import BadConfig, BadInput, not_reloaded, printable
 
 
 def run(config: ConfigPath = DEFAULT_CONFIG) -> None:
@@ -37,6 +37,29 @@ def run(config: ConfigPath = DEFAULT_CONFIG) -> None:
         log.error(f"Stopping: {error}")
         error.logged = True
         raise
+    except BadInput:
+        raise
+    except Exception:
+        log.exception("Stopping through a fault in curtaild.")
+        sys.exit(1)
+
+
+def reload(config: ConfigPath = DEFAULT_CONFIG) -> None:
+    """Have the running daemon read its customers and rules again. Unlike SIGHUP, this fails if it could not."""
+    from curtaild.config.file import load_config
+    from curtaild.programme.words import counted
+    from curtaild.web.control_socket import ask
+
+    try:
+        state_dir = load_config(config).state_dir
+    except BadInput as error:
+        raise BadConfig(not_reloaded(error)) from None
+    try:
+        result = ask(state_dir, "POST", "/api/reload")
+    except BadInput as error:
+        raise BadConfig(*error.faults) from None
+    warn(result["warnings"])
+    print(f"The daemon now has {counted(result['customers'])}.")
 
 
 def check(config: ConfigPath = DEFAULT_CONFIG) -> None:

@@ -1,5 +1,6 @@
 """Read the configuration and the customers, and name every fault that can be found without connecting to anything."""
 
+import os
 from pathlib import Path
 
 from pydantic import ValidationError
@@ -11,6 +12,8 @@ from curtaild.devices.switches import read_switches
 from curtaild.files.customers import Enrolment
 from curtaild.parsing.errors import BadConfig, quoted
 from curtaild.parsing.settings import is_loopback
+from curtaild.store.database import FILE_NAME, StoreError, peek
+from curtaild.store.grid import check_grid
 
 
 def read_setup(path: Path) -> tuple[Config, Enrolment]:
@@ -20,6 +23,15 @@ def read_setup(path: Path) -> tuple[Config, Enrolment]:
     Sources(config.meter_context(), enrolment.customers)
     read_switches(config, enrolment)
     return config, enrolment
+
+
+def check_state(config: Config) -> None:
+    """Raises BadConfig if the daemon would refuse the stored state under this configuration."""
+    path = config.state_dir / FILE_NAME
+    try:
+        check_grid(path, peek(path, "state", "grid"), config.calendar())
+    except StoreError as error:
+        raise BadConfig(str(error)) from None
 
 
 def check_setup(path: Path) -> tuple[Enrolment, list[str]]:
@@ -41,6 +53,18 @@ def check_setup(path: Path) -> tuple[Enrolment, list[str]]:
         except BadConfig as error:
             faults += error.faults
     try:
+        if config.http:
+            config.http.tls_context()
+    except BadConfig as error:
+        faults += error.faults
+    try:
+        if os.access(config.state_dir, os.R_OK | os.W_OK | os.X_OK):
+            check_state(config)
+        elif os.path.exists(config.state_dir):
+            warnings.append(f"{config.state_dir}: not checked, since only the daemon's user and root may open it")
+    except BadConfig as error:
+        faults += error.faults
+    try:
         enrolment = config.read_customers()
     except BadConfig as error:
         raise BadConfig(*faults, *error.faults) from None
@@ -59,7 +83,7 @@ def check_setup(path: Path) -> tuple[Enrolment, list[str]]:
         faults += error.faults
     if faults:
         raise BadConfig(*faults)
-    if not is_loopback(config.mqtt.host) and not config.mqtt.uses_tls:
+    if not is_loopback(config.mqtt.address.name) and not config.mqtt.uses_tls:
         warnings.append(f"mqtt: the connection to {config.mqtt.host} is not encrypted; set tls = true")
     return enrolment, warnings + enrolment.notes
 

@@ -36,15 +36,9 @@ def spare_kw(view: Situation, plan: Ints) -> Floats:
 
 
 def _under(view: Situation, plan: Ints, gap_kw: Floats, aim_kw: Floats, chosen: bool) -> str:
-    missing_kw, serving, moment = -gap_kw[0], plan != OFF, view.edges[0]
-    waiting = serving & (view.start > moment)
-    under_way = view.edges[:-1] < view.start[serving].max(initial=moment) + _SOON_S
-    gain_kw = (view.expected_kw(plan) - view.expected_kw(plan)[0])[under_way].max()
-    if gain_kw >= _MOSTLY * missing_kw:
-        if view.forecast.promised_kw[waiting, plan[waiting]].sum() >= _MOSTLY * gain_kw:
-            last = view.portfolio.calendar.local(view.start[waiting].max())
-            return f"{counted(int(waiting.sum()))} called must be given notice, until {last:%H:%M}"
-        return "the customers called are still ramping up"
+    missing_kw, moment = -gap_kw[0], view.edges[0]
+    if passing := _passing_cause(view, plan, missing_kw):
+        return passing
     spare = spare_kw(view, plan)
     if spare.sum() < missing_kw:
         return "the available customers cannot shed more"
@@ -63,6 +57,28 @@ def _under(view: Situation, plan: Ints, gap_kw: Floats, aim_kw: Floats, chosen: 
     if helps.any():
         return "calling more is not expected to be worth its cost and its uncertainty"
     return "no other choice of customers is expected to come closer"
+
+
+def _passing_cause(view: Situation, plan: Ints, missing_kw: float) -> str:
+    """Where the plan as it stands will soon close most of the gap."""
+    serving, moment, rows = plan != OFF, view.edges[0], np.arange(len(plan))
+    soon = view.edges[:-1] < view.start[serving].max(initial=moment) + _SOON_S
+    expected_kw = view.expected_kw(plan)
+    best = int(expected_kw[soon].argmax())
+    if expected_kw[best] - expected_kw[0] < _MOSTLY * missing_kw:
+        return ""
+    shed_kw = np.nan_to_num(view.forecast.shed_kw[plan, :, rows])
+    gain_kw, waiting = shed_kw[:, best] - shed_kw[:, 0], serving & (view.start > moment)
+    last_start = view.portfolio.calendar.local(view.start[waiting].max(initial=moment))
+    gains_kw = {
+        f"{counted(int(waiting.sum()))} called must be given notice, until {last_start:%H:%M}": gain_kw[waiting].sum(),
+        "the customers called are still ramping up": gain_kw[serving & ~waiting].sum(),
+        "customers that were released are rebounding": gain_kw[~serving & view.counts].sum(),
+    }
+    gains_kw["loads that count stand above their baselines for now"] = (
+        expected_kw[best] - expected_kw[0] - sum(gains_kw.values())
+    )
+    return max(gains_kw, key=lambda cause: gains_kw[cause])
 
 
 def _over(view: Situation, plan: Ints, aim_kw: Floats, chosen: bool) -> str:

@@ -36,6 +36,10 @@ class Dispatcher:
         return changes
 
     def take_readings(self, readings: Records) -> None:
+        with self._guard("Taking readings"):
+            self._take_readings(readings)
+
+    def _take_readings(self, readings: Records) -> None:
         touched = self.portfolio.history.add(readings)
         if not touched:
             return
@@ -166,8 +170,8 @@ class Dispatcher:
             with self._guard(f"Settling event {event.id!r}"):
                 status = status_of(self.portfolio, event)
             self.changes.save(event)
-            if status != event.cached.status:
+            if status != event.cached.status or event.terms is not event.cached.status_terms:
                 if not event.is_open and event.progress.closing_kwh is None:
                     event.progress.closing_kwh = status.delivered_kwh
-                event.cached.status = status
+                event.cached.status, event.cached.status_terms = status, event.terms
                 self.changes.with_new_status[event.id] = event

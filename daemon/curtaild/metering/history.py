@@ -194,16 +194,22 @@ class LoadHistory:
 
     def _derive(self, block: int) -> None:
         """Work out again the means around every reading that has come since the last time."""
-        fresh = self._fresh.pop(block, None)
+        fresh = self._fresh.get(block)
         if not fresh:
             return
         reach = self.calendar.count(self.max_gap_s)
         slots = np.array(sorted(fresh))
         for run in np.split(slots, np.flatnonzero(np.diff(slots) > 2 * reach) + 1):
-            arrived = {slot: np.concatenate(fresh[slot]) for slot in run.tolist()}
-            self._derive_run(block, np.concatenate(list(arrived.values())), range(run[0], run[-1] + 1))
-            for slot, points in arrived.items():
-                self._pending.points.setdefault((block, slot), []).append(points)
+            arrived = {slot: np.concatenate(fresh.pop(slot)) for slot in run.tolist()}
+            try:
+                self._derive_run(block, np.concatenate(list(arrived.values())), range(run[0], run[-1] + 1))
+            finally:  # readings that trip us up are still kept, and are not tried again for ever
+                for slot, points in arrived.items():
+                    self._pending.points.setdefault((block, slot), []).append(points)
+
+    @property
+    def underived(self) -> bool:
+        return any(self._fresh.values())
 
     def _derive_run(self, block: int, arrived: Records, slots: range) -> None:
         calendar = self.calendar

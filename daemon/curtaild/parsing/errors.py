@@ -73,3 +73,7 @@ def summarised(error: ValidationError) -> str:
 def printable(text: str) -> str:
     """Text that cannot start a new line, or steer a terminal."""
     return text if text.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def not_reloaded(error: BadInput) -> str:
+    return f"Not reloaded, so the customers and rules in force stay: {'; '.join(error.faults[:10])}"

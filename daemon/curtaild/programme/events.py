@@ -39,6 +39,7 @@ class Cached:
     expected_kw: float = 0.0
     shortfall_kw: float = 0.0
     status: Status | None = None  # as last published
+    status_terms: Terms | None = None  # under which it was published, if that was since the daemon started
     stale: bool = False  # something has happened that the status does not show
 
 

@@ -29,6 +29,13 @@ class Committer:
         self._readings.append(readings)
         self._in_journal += len(readings)
 
+    def keep_only_readings(self) -> None:
+        self.documents.clear()
+        if self._readings:
+            with self._store.writing():
+                self._store.archive.append_journal(np.concatenate(self._readings))
+            self._readings.clear()
+
     def _moved_on(self, now: int, period_s: int) -> bool:
         return self._saved_at is None or now // period_s != self._saved_at // period_s
 

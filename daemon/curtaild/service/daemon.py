@@ -1,6 +1,7 @@
 """The control loop. It only carries inputs to the engine's thread, and the engine's output back."""
 
 import asyncio
+import logging
 import time
 from collections import deque
 from collections.abc import Callable, Coroutine
@@ -8,9 +9,10 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from curtaild.log import log
 from curtaild.mqtt.connections import Connections
+from curtaild.mqtt.inbox import Arrival
 from curtaild.mqtt.links import AllConfirmed, Incoming
-from curtaild.mqtt.queues import Arrival
 from curtaild.service import systemd
 from curtaild.service.engine import Engine, Output
 from curtaild.web.backend import EngineVitals, LoopVitals
@@ -39,6 +41,8 @@ class Daemon:
     def __init__(self, engine: Engine) -> None:
         """From here on, the engine is touched only in its own thread."""
         self.source_errors = 0
+        self.warnings: dict[str, str] = {}  # by subject, of the tasks around the loop
+        self._reported: tuple[str, ...] = ()
         self._engine, self._worker = engine, ThreadPoolExecutor(1, "engine")
         self._output = engine.take_output()
         self._wake, self._stopping = asyncio.Event(), False
@@ -59,6 +63,9 @@ class Daemon:
             backlog=self._connections.backlog,
             waiting_jobs=len(self._jobs),
             source_errors=self.source_errors,
+            unconfirmed_publishes=self._connections.overdue,
+            problems=tuple(self._connections.problems()),
+            warnings=(*self._connections.warnings(), *self.warnings.values()),
         )
 
     async def call(self, job: Callable[[Engine], Result]) -> Result:
@@ -105,7 +112,7 @@ class Daemon:
             if chore_due:
                 chores_left = await self._chore_if_free()
             self._last_step = time.monotonic()
-            self._tell_systemd()
+            self._report()
 
     async def _sleep_until_woken_or_next_second(self) -> None:
         alarm = asyncio.get_running_loop().call_later(1.001 - time.time() % 1, self._wake.set)
@@ -143,10 +150,18 @@ class Daemon:
         self._connections.publish(self._output.connection, self._output.urgent, self._output.later)
         return result
 
-    def _tell_systemd(self) -> None:
-        if self._last_step - self._last_watchdog > _WATCHDOG_EVERY_S:
-            self._last_watchdog = self._last_step
-            systemd.notify("WATCHDOG=1")
-        if (status := self._connections.in_words()) != self._status:
+    def _report(self) -> None:
+        """Feed the watchdog, and tell systemd and the log what has changed."""
+        if self._last_step - self._last_watchdog < _WATCHDOG_EVERY_S:
+            return
+        self._last_watchdog = self._last_step
+        systemd.notify("WATCHDOG=1")
+        problems, warnings = self._connections.problems(), self._connections.warnings()
+        for words in (*problems, *warnings):
+            if words not in self._reported:
+                log.log(logging.ERROR if words in problems else logging.WARNING, words)
+        self._reported = (*problems, *warnings)
+        status = next(iter((*self.engine_vitals.problems, *problems)), self._connections.in_words())
+        if status != self._status:
             self._status = status
             systemd.notify(f"STATUS={status}")

@@ -22,7 +22,7 @@ from curtaild.dispatch.portfolio import Portfolio
 from curtaild.files.customers import Enrolment
 from curtaild.log import log
 from curtaild.mqtt import incoming, schemas
-from curtaild.mqtt.links import AllConfirmed, Incoming, Link, Links, Message
+from curtaild.mqtt.links import AllConfirmed, CaughtUp, Connected, Incoming, Link, LinkChange, Links, Message
 from curtaild.mqtt.outgoing import Publication, Topics, encoded
 from curtaild.mqtt.publications import Publisher
 from curtaild.mqtt.rejections import Rejections
@@ -31,12 +31,15 @@ from curtaild.programme.messages import Input, Refused, Reply
 from curtaild.service import state
 from curtaild.service.chores import Chores
 from curtaild.service.commits import Committer
-from curtaild.store.database import StoreError
+from curtaild.service.faults import Faults
+from curtaild.store.database import STORE_ERRORS
 from curtaild.store.records import Store
-from curtaild.triggers.source import Host
+from curtaild.triggers.source import Bridge, Host
 from curtaild.web.backend import EngineVitals
 
 Result = TypeVar("Result")
+_SENDERS_FAULTS = (Refused, BadInput, ValidationError)
+_CHORES = "Background work"
 
 
 @dataclass(frozen=True)
@@ -61,12 +64,14 @@ class Engine:
         self._later: list[Publication] = []
         self._after_commit: list[Publication] = []
         self._unapplied: list[Records] = []
+        self._uncommitted_orders: list[Message] = []
+        self._faults = Faults(config.state_dir)
         self._follow_up_due = False
         self.store = Store(config.state_dir)
         self._committer = Committer(self.store, every_tick=self.external)
         try:
             self._load(config, enrolment)
-            self._links = Links(last_alive=None if self.external else self.portfolio.controls.now)
+            self._links = Links(self._caught_up_before())
             self._start()
         except BaseException:
             self.store.close()
@@ -79,7 +84,7 @@ class Engine:
         """True if an import had changed the state."""
         store, save = self.store, self._committer.save
         with store.writing():
-            self.dispatcher, imported = state.take_over(store, config, enrolment.customers)
+            self.dispatcher, imported = state.take_over(store, config, enrolment.customers, self._faults)
             self.portfolio = portfolio = self.dispatcher.portfolio
             relays_on_record = store.all(RELAY)
             host = Host(self.dispatcher, store, save, self._refuse, f"{config.mqtt.prefix} {config.mqtt.host}")
@@ -106,7 +111,7 @@ class Engine:
         if not self.external:
             self.dispatcher.fleet_changed()
             self.portfolio.set_time(int(self.wall_clock()))
-        with self.store.reading():
+        with self._faults(_CHORES), self.store.reading():
             self._chores.warm_up()
         self.commit(checkpoint=True)
 
@@ -146,7 +151,7 @@ class Engine:
             elif isinstance(each, AllConfirmed):
                 self._relays.confirmed()
             else:
-                self._links.take(each)
+                self._take_change(each)
         if self._links.connection not in (connection, None):
             self._restate()
         elif not self.external and (self._follow_up_due or now != self.portfolio.now):
@@ -156,25 +161,27 @@ class Engine:
         self.commit()
 
     def run(self, job: Callable[["Engine"], Result]) -> Result | Exception:
-        """Commits what the job changed. An exception that leaves the state sound is given back, not raised."""
+        """Commits what the job changed. If it fails it has changed nothing, and its exception is given back."""
         outcome: Result | Exception
         try:
             outcome = job(self)
-        except (Refused, BadInput, ValidationError) as error:
-            outcome = error
+        except STORE_ERRORS:
+            raise
         except Exception as error:
-            # A view that fails has changed nothing, and must not take dispatch down with it.
-            if self.dispatcher.changes or self._committer.documents or isinstance(error, StoreError):
-                raise
-            log.exception("A request failed.")
             outcome = error
+            if not isinstance(error, _SENDERS_FAULTS):
+                self._faults.total += 1
+                log.exception("A request failed.")
         self.commit()
         return outcome
 
     def do_chore(self) -> bool:
         """One short piece of background work. False if there was none."""
         self._apply_readings()
-        found = self._chores.do_next()
+        found = False
+        if not self._faults.is_failing(_CHORES):
+            with self._faults(_CHORES):
+                found = self._chores.do_next()
         self._urgent += self._chores.take_publications()
         return found
 
@@ -193,6 +200,9 @@ class Engine:
             open_statuses=self._open_statuses,
             counts=self._counts.copy(),
             meter_faults=self._meter_faults.copy(),
+            own_faults=self._faults.total,
+            problems=self._faults.problems(),
+            warnings=self._faults.warnings(),
         )
 
     @property
@@ -219,8 +229,14 @@ class Engine:
 
     @contextmanager
     def changing(self) -> Iterator[None]:
-        with self.current():
-            yield
+        try:
+            with self.current():
+                yield
+        except (*_SENDERS_FAULTS, *STORE_ERRORS):
+            raise
+        except Exception:
+            self._roll_back()
+            raise
         # On the system clock what follows is left to the next step, so a release goes out first.
         self._follow_up_due = True
         if self.external:
@@ -240,29 +256,71 @@ class Engine:
             self._refuse(message.topic, str(refusal))
         except ValidationError as error:
             self._refuse(message.topic, summarised(error))
+        except STORE_ERRORS:
+            raise
+        except Exception as error:
+            self._refuse(message.topic, self._faults.set_aside(message, error))
 
     def _take(self, message: Message, now: int | None) -> None:
         topic, payload = message.topic, message.payload
-        aged = message.retained if self.external else self._links.may_be_old(message)
-        if not payload:  # someone cleared a retained message
+        if not payload:  # a probe, or someone cleared a retained message
             return
-        if not topic.startswith(self._meters.stem):
-            for bridge in self.bridges.values():
-                if bridge.topic and topic_matches_sub(bridge.topic, topic):
-                    with self.changing():
-                        bridge.receive(payload, retained=message.retained, waited=aged)
-                    return
-        if not (topic + "/").startswith(self._order_topics):
+        aged = message.retained if self.external or now is None else self._links.may_be_old(message, now)
+        if bridge := self._bridge_for(topic):
+            with self.changing():
+                bridge.receive(payload, retained=message.retained, waited=aged)
+        elif not (topic + "/").startswith(self._order_topics):
             self._meters.take(topic, payload, now, aged)
             return
-        if topic == self.topics("events"):
-            self.handle(incoming.read_event(payload).order())
         elif topic == self.topics("clock"):
             self._tick(incoming.read_tick(payload))
+            return
+        elif topic == self.topics("events"):
+            self.handle(incoming.read_event(payload).order())
         else:
             reply = incoming.read_reply(payload)
             customer = self._meters.intake.number(topic[len(self.topics("replies", "")) :])
             self.handle(Reply(customer, reply.event, reply.reply == "opt_out"))
+        self._uncommitted_orders.append(message)
+
+    def _bridge_for(self, topic: str) -> Bridge | None:
+        if not topic.startswith(self._meters.stem):
+            for bridge in self.bridges.values():
+                if bridge.topic and topic_matches_sub(bridge.topic, topic):
+                    return bridge
+        return None
+
+    def _roll_back(self) -> None:
+        """An order failed half-way, so go back to what is stored, and take the sound ones since then again."""
+        self._collect_readings()
+        self._unapplied.clear()
+        self._committer.keep_only_readings()
+        before, orders, self._uncommitted_orders = self.portfolio.profiles, self._uncommitted_orders, []
+        if not self._load(self.config, self._enrolment):
+            self.portfolio.profiles.inherit(before)
+        for message in orders:
+            self._take_or_refuse(message, self._now())
+
+    def _caught_up_before(self) -> dict[Link, float]:
+        with self.store.reading():
+            stored = self.store.get("state", "caught_up")
+        self._had_session = {Link(name) for name in stored or ()}
+        if stored is None and self.portfolio.has_time:  # format 1 has only the time at which the daemon last ran
+            return dict.fromkeys(Link, self.portfolio.now)
+        return {link: stored[link.value] for link in self._had_session}
+
+    def _take_change(self, change: LinkChange) -> None:
+        self._links.take(change)
+        if isinstance(change, Connected):
+            if change.link in self._had_session and not change.resumed and not self.config.mqtt.embedded:
+                lost = "readings" if change.link is Link.METERS else "triggers, cancellations and replies"
+                words = f"The broker had lost our session, so {lost} sent while we were away are gone."
+                self.dispatcher.note(None, "session_lost", words)
+                self._faults.warn(f"session {change.link}", words)
+            self._had_session.add(change.link)
+        if isinstance(change, Connected | CaughtUp):
+            caught_up = {link.value: self._links.caught_up[link] for link in self._had_session}
+            self._committer.save("state", "caught_up", caught_up)
 
     def _tick(self, tick: schemas.Tick) -> None:
         if not self.external:
@@ -297,24 +355,31 @@ class Engine:
         if self._links.connection is None and not self.external:
             return
         with self.current() as portfolio:
-            for bridge in self.bridges.values() if portfolio.has_time else ():
-                bridge.catch_up()
-            self.dispatcher.follow_up()
+            for name, bridge in self.bridges.items() if portfolio.has_time else ():
+                with self._faults(f"Following {name}"):
+                    bridge.catch_up()
+            with self._faults("Dispatching"):
+                self.dispatcher.follow_up()
 
     def commit(self, *, checkpoint: bool = False) -> None:
         self._collect_readings()
         checkpoint = checkpoint or self._committer.checkpoint_due(self.portfolio)
         if checkpoint:
             self._apply_readings()
+            while self.portfolio.history.underived:
+                with self._faults("Working out interval means"), self.store.reading():
+                    self.portfolio.history.changes()
         changes = self.dispatcher.take_changes()
-        self._after_commit += self._relays.due(commands_changed=bool(changes.commands))
+        with self._faults("Switching relays"):
+            self._after_commit += self._relays.due(commands_changed=bool(changes.commands))
         self._committer.commit(self.portfolio, changes, checkpoint=checkpoint)
+        self._uncommitted_orders.clear()
         self._announce(changes)
 
     def _announce(self, changes: Changes) -> None:
         for decision in changes.decisions:
             self._counts[decision.kind] += 1
-            write = log.warning if decision.kind == "shortfall" else log.info
+            write = log.warning if decision.kind in ("shortfall", "failed", "session_lost") else log.info
             at = self._publisher.iso(decision.time)
             write(decision.reason, decision=decision.kind, event_id=decision.event, at=at, **decision.figures)
         if changes.with_new_status:

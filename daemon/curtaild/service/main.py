@@ -5,42 +5,32 @@ import gc
 import signal
 import time
 from collections.abc import AsyncIterator, Coroutine, Iterator
-from contextlib import AsyncExitStack, asynccontextmanager, closing
+from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from pathlib import Path
 from typing import Any
 
 from curtaild import __version__
-from curtaild.config.checks import read_setup
 from curtaild.config.model import Config
 from curtaild.files.customers import Enrolment
 from curtaild.log import log
 from curtaild.mqtt.embedded import embedded_broker
-from curtaild.parsing.errors import BadInput
+from curtaild.parsing.errors import BadConfig
 from curtaild.programme.words import counted
 from curtaild.service import systemd
 from curtaild.service.daemon import Daemon
 from curtaild.service.engine import Engine
 from curtaild.service.lines import SourceLine
+from curtaild.service.reloading import Reloader
 from curtaild.store.database import sole_daemon
-from curtaild.triggers.registry import TriggerTables
 from curtaild.web import control_socket
 from curtaild.web.api import Api
 
-_NEED_RESTART = (
-    "timezone",
-    "state_dir",
-    "clock",
-    "interval_minutes",
-    "mqtt",
-    "http",
-    "log",
-    *TriggerTables.model_fields,
-)
-
 
 @asynccontextmanager
-async def started(config: Config, enrolment: Enrolment) -> AsyncIterator[Daemon]:
-    """A daemon that is ready to `run`."""
+async def started(
+    config: Config, enrolment: Enrolment, path: Path | None = None, hung_up: asyncio.Event | None = None
+) -> AsyncIterator[Daemon]:
+    """A daemon that is ready to `run`. With the configuration's `path`, it can be reloaded."""
     # A missing password or certificate is named before any state is made.
     for secret in config.secrets():
         secret.read()
@@ -52,12 +42,15 @@ async def started(config: Config, enrolment: Enrolment) -> AsyncIterator[Daemon]
             await stack.enter_async_context(embedded_broker(config.mqtt.host, config.mqtt.port))
         engine = stack.enter_context(closing(await asyncio.to_thread(Engine, config, enrolment, time.time)))
         daemon = Daemon(engine)
-        api = Api(daemon)
+        reloader = Reloader(daemon, path, config) if path else None
+        if reloader and hung_up:
+            stack.callback(asyncio.create_task(_reload_on(hung_up, reloader)).cancel)
+        api = Api(daemon, reloader.reload if reloader else None)
         await stack.enter_async_context(control_socket.serving(api, config.state_dir))
         if config.http:
             from curtaild.web.server import serving
 
-            await stack.enter_async_context(serving(api, config.http))
+            await stack.enter_async_context(serving(api, config.http, daemon.warnings))
         yield daemon
 
 
@@ -67,7 +60,7 @@ async def serve(path: Path, config: Config, enrolment: Enrolment) -> None:
         loop.add_signal_handler(number, flag.set)
     for note in enrolment.notes:
         log.warning(note)
-    async with started(config, enrolment) as daemon:
+    async with started(config, enrolment, path, hung_up) as daemon:
         gc.freeze()  # the fleet's objects stay, so collections need not visit them
         log.info(
             f"curtaild {__version__} started with {counted(len(enrolment.customers))}, on the {config.clock} clock."
@@ -75,13 +68,11 @@ async def serve(path: Path, config: Config, enrolment: Enrolment) -> None:
         systemd.notify("READY=1")
         stopper = asyncio.create_task(stopping.wait())
         stopper.add_done_callback(lambda _: daemon.stop())
-        helpers = [stopper, asyncio.create_task(_reload_on(hung_up, daemon, path, config))]
         try:
             await daemon.run(*_clients(daemon, config))
         finally:
             systemd.notify("STOPPING=1")
-            for helper in helpers:
-                helper.cancel()
+            stopper.cancel()
     log.info("Stopped. Commands in force end by themselves at their `until`.")
 
 
@@ -91,22 +82,8 @@ def _clients(daemon: Daemon, config: Config) -> Iterator[Coroutine[Any, Any, Non
             yield client
 
 
-async def _reload_on(hung_up: asyncio.Event, daemon: Daemon, path: Path, running: Config) -> None:
+async def _reload_on(hung_up: asyncio.Event, reloader: Reloader) -> None:
     while await hung_up.wait():
         hung_up.clear()
-        try:
-            await _reload(daemon, running, *await asyncio.to_thread(read_setup, path))
-        except BadInput as error:
-            log.error(f"Not reloaded, so the customers and rules in force stay: {'; '.join(error.faults[:10])}")
-        except Exception:
-            log.exception("The reload failed part-way, so the daemon stops, to be started afresh.")
-            daemon.stop()
-
-
-async def _reload(daemon: Daemon, running: Config, config: Config, enrolment: Enrolment) -> None:
-    kept = {key: getattr(running, key) for key in _NEED_RESTART}
-    if changed := [key for key, value in kept.items() if value != getattr(config, key)]:
-        log.warning(f"Changes to {', '.join(changed)} take effect only after a restart.")
-    await daemon.call(lambda engine: engine.reload(config.model_copy(update=kept), enrolment))
-    await daemon.resubscribe()
-    log.info(f"Reloaded, with {counted(len(enrolment.customers))}.")
+        with suppress(BadConfig):  # it has been logged
+            await reloader.reload()

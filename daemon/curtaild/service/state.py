@@ -6,54 +6,41 @@ from contextlib import closing, contextmanager
 
 import numpy as np
 
-from curtaild.calendar import DAY, MINUTE, Calendar
+from curtaild.calendar import DAY, MINUTE
 from curtaild.config.model import Config
 from curtaild.dispatch.dispatcher import Dispatcher
+from curtaild.dispatch.guard import Guard, unguarded
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.metering.history import LoadHistory
-from curtaild.parsing.errors import BadConfig
 from curtaild.programme.book import Book
 from curtaild.programme.fleet import Customer, Fleet
 from curtaild.store.records import Store
-
-
-def check_grid(store: Store, calendar: Calendar) -> list[int]:
-    """Stored readings are numbered by interval, so the grid cannot change under them."""
-    grid = [calendar.interval_s, calendar.shift_s]
-    stored = store.get("state", "grid", grid)
-    if stored != grid:
-        interval_s, _ = stored
-        raise BadConfig(
-            f"{store.path}: holds {interval_s // MINUTE}-minute intervals on another grid than interval_minutes and "
-            "timezone now give: change them back, or export the readings and import them into a new state_dir"
-        )
-    return grid
 
 
 def load_fleet(store: Store, customers: Mapping[str, Customer]) -> Fleet:
     return Fleet(customers, store.names("customers"), store.names("strategies"))
 
 
-def load_dispatcher(store: Store, config: Config, fleet: Fleet) -> Dispatcher:
+def load_dispatcher(store: Store, config: Config, fleet: Fleet, guard: Guard = unguarded) -> Dispatcher:
     calendar = config.calendar()
-    check_grid(store, calendar)
+    store.check_grid(calendar)
     history = LoadHistory(calendar, store.archive, len(fleet), config.meters.max_gap_minutes * MINUTE)
     history.max_kw = max(config.meters.max_kw, fleet.max_kw[np.isfinite(fleet.max_kw)].max(initial=0))
     history.points_kept_from = store.get("state", "points_kept_from", 0)
     book = Book(calendar, store.events())
     portfolio = Portfolio(fleet, config.policy(), history, book, store.experience(fleet), store.controls())
-    dispatcher = Dispatcher(portfolio, store.seq(len(fleet)))
+    dispatcher = Dispatcher(portfolio, store.seq(len(fleet)), guard)
     dispatcher.take_readings(store.archive.journal())
     return dispatcher
 
 
-def take_over(store: Store, config: Config, customers: Mapping[str, Customer]) -> tuple[Dispatcher, bool]:
+def take_over(store: Store, config: Config, customers: Mapping[str, Customer], guard: Guard) -> tuple[Dispatcher, bool]:
     """For the daemon, within a transaction. Also says whether an import had changed the state."""
-    store.put("state", "grid", check_grid(store, config.calendar()))
+    store.fix_grid(config.calendar())
     fleet = load_fleet(store, customers)
     store.save_names("customers", fleet.ids)
     store.save_names("strategies", fleet.strategies)
-    dispatcher = load_dispatcher(store, config, fleet)
+    dispatcher = load_dispatcher(store, config, fleet, guard)
     if imported := store.get("state", "imported"):
         dispatcher.readings_changed(*imported)
         store.put("state", "imported", None)

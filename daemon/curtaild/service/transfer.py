@@ -49,7 +49,7 @@ def import_readings(config: Config, enrolled: Mapping[str, Customer], series: di
     """True if anything changed."""
     calendar = config.calendar()
     with closing(Store(config.state_dir)) as store, store.writing():
-        store.put("state", "grid", state.check_grid(store, calendar))
+        store.fix_grid(calendar)
         ids = store.names("customers")
         ids.add([*enrolled, *series])
         store.save_names("customers", ids)

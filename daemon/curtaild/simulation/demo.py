@@ -19,6 +19,7 @@ from curtaild.files.customers import Enrolment
 from curtaild.metering.series import Series
 from curtaild.mqtt.embedded import free_port
 from curtaild.mqtt.session import NO_DELAY
+from curtaild.parsing.errors import BadConfig
 from curtaild.parsing.times import iso
 from curtaild.programme.messages import Call, Command, Decision
 from curtaild.service import transfer
@@ -110,6 +111,8 @@ async def run_demo(
     with tempfile.TemporaryDirectory(prefix="curtaild-demo-") as folder:
         config = _prepare(campus, Path(folder), scene, http_port)
         async with started(config, Enrolment(campus.enrolled, {}, [])) as daemon:
+            if "http" in daemon.warnings:
+                raise BadConfig(f"--port: {http_port} is in use")
             running = asyncio.create_task(daemon.run())
             try:
                 async with aiomqtt.Client(config.mqtt.host, config.mqtt.port, socket_options=[NO_DELAY]) as client:

@@ -2,11 +2,13 @@
 
 import errno
 import fcntl
+import json
 import os
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 FILE_NAME = "curtaild.db"
 _APPLICATION_ID = 0x63757274
@@ -50,6 +52,9 @@ class StoreError(Exception):
     logged = False
 
 
+STORE_ERRORS = (StoreError, sqlite3.Error)
+
+
 class StateInUse(StoreError):
     pass
 
@@ -89,6 +94,7 @@ def sole_daemon(state_dir: Path) -> Iterator[None]:
     with reported(state_dir):
         state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
         file = (state_dir / "daemon.lock").open("a")
+        _give_to_owner_of_folder(state_dir / "daemon.lock")
     with file:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -112,13 +118,7 @@ def connect(path: Path, *, create: bool) -> sqlite3.Connection:
         raise damaged(path, "the file is cut short")
     connection = sqlite3.connect(path, timeout=_BUSY_S, isolation_level=None, check_same_thread=False)
     try:
-        if connection.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
-            raise StoreError(f"{path}: this is not a curtaild database; it was left as it is")
-        version = connection.execute("PRAGMA user_version").fetchone()[0]
-        if version > len(MIGRATIONS):
-            raise StoreError(
-                f"{path}: written by a newer curtaild (format {version}; this one reads up to {len(MIGRATIONS)})"
-            )
+        version = _check_format(path, connection)
         if create and path.stat().st_size <= _CHECKED_BYTES:
             verify(path, connection)
         for pragma in ("journal_mode = WAL", "synchronous = FULL", f"journal_size_limit = {64 << 20}"):
@@ -136,6 +136,36 @@ def verify(path: Path, connection: sqlite3.Connection) -> None:
         raise damaged(path, " ".join(verdict.split()))
 
 
+def peek(path: Path, kind: str, key: str) -> Any:
+    """One document, or None. Nothing is made or migrated, so this is safe beside an older daemon."""
+    with reported(path):
+        if not path.exists():
+            return None
+        with closing(sqlite3.connect(path, timeout=_BUSY_S)) as connection:
+            _check_format(path, connection)
+            row = connection.execute("SELECT body FROM documents WHERE kind = ? AND key = ?", (kind, key)).fetchone()
+    return None if row is None else json.loads(row[0])
+
+
+def _check_format(path: Path, connection: sqlite3.Connection) -> int:
+    if connection.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
+        raise StoreError(f"{path}: this is not a curtaild database; it was left as it is")
+    version: int = connection.execute("PRAGMA user_version").fetchone()[0]
+    if version > len(MIGRATIONS):
+        raise StoreError(
+            f"{path}: written by a newer curtaild (format {version}; this one reads up to {len(MIGRATIONS)})"
+        )
+    return version
+
+
+def _give_to_owner_of_folder(path: Path) -> None:
+    """What root makes in the daemon's folder must stay open to the daemon. SQLite does so for its own files."""
+    if os.geteuid() == 0:
+        folder = path.parent.stat()
+        with suppress(PermissionError):
+            os.chown(path, folder.st_uid, folder.st_gid, follow_symlinks=False)
+
+
 def _migrate(connection: sqlite3.Connection) -> None:
     with transaction(connection):
         for statements in MIGRATIONS[connection.execute("PRAGMA user_version").fetchone()[0] :]:
@@ -151,6 +181,7 @@ def _new_file(path: Path) -> Iterator[sqlite3.Connection]:
     draft = path.with_name(f".{path.name}.{os.getpid()}.new")
     try:
         os.close(os.open(draft, os.O_CREAT | os.O_TRUNC | os.O_WRONLY, 0o600))
+        _give_to_owner_of_folder(draft)
         with closing(sqlite3.connect(draft, isolation_level=None)) as connection:
             yield connection
         try:

@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from curtaild.arrays import OFF, Ints, Records
+from curtaild.calendar import Calendar
 from curtaild.dispatch.changes import Changes
 from curtaild.dispatch.portfolio import Controls, Portfolio
 from curtaild.estimation.experience import Experience
@@ -27,6 +28,7 @@ from curtaild.store.encoding import (
     fleet_experience_from,
     packed,
 )
+from curtaild.store.grid import check_grid, grid_of
 
 _COMMAND = "customer, seq, event, reason, strategy, start, until, expected_kw"
 _EXPERIENCE = ["calls", "shows", "misses_in_a_row", "reference_kw", "updated"]
@@ -100,6 +102,13 @@ class Store:
     def controls(self) -> Controls:
         stored = self.get("state", "controls")
         return controls_from(stored) if stored else Controls()
+
+    def check_grid(self, calendar: Calendar) -> None:
+        check_grid(self.path, self.get("state", "grid"), calendar)
+
+    def fix_grid(self, calendar: Calendar) -> None:
+        self.check_grid(calendar)
+        self.put("state", "grid", grid_of(calendar))
 
     def events(self) -> list[Event]:
         rows = self._sql("SELECT body, data FROM events LEFT JOIN spells ON event = id ORDER BY events.rowid")

@@ -2,6 +2,7 @@
 
 import asyncio
 import re
+from collections.abc import Awaitable, Callable
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
@@ -35,22 +36,31 @@ def failure(status: int, reason: str) -> Response:
 
 
 class Api:
-    def __init__(self, backend: Backend) -> None:
-        self.backend = backend
+    def __init__(self, backend: Backend, reload: Callable[[], Awaitable[object]] | None) -> None:
+        self.backend, self._reload = backend, reload
         self._answers: dict[object, Response] = {}
         self._answered_at: int | None = None
 
     def health(self) -> dict[str, Any]:
-        loop = self.backend.loop_vitals
+        loop, engine = self.backend.loop_vitals, self.backend.engine_vitals
+        problems = [*engine.problems, *loop.problems]
         stepping = loop.idle_s < _LOOP_STALLED_S
         return {
-            "ok": stepping and loop.connected,
+            "ok": stepping and loop.connected and not problems,
             "control_loop": stepping,
             "broker": loop.connected,
             "seconds_since_step": round(loop.idle_s, 1),
+            "unconfirmed_publishes": loop.unconfirmed_publishes,
+            "problems": problems,
+            "warnings": [*engine.warnings, *loop.warnings],
         }
 
     async def answer(self, request: Request) -> Response:
+        if self._reload and (request.method, request.path) == ("POST", "/api/reload"):
+            try:
+                return Response(200, encoded(await self._reload()))
+            except BadInput as error:
+                return failure(400, str(error))
         matches = {
             route.method: (route, match) for route in ROUTES if (match := re.fullmatch(route.pattern, request.path))
         }

@@ -27,6 +27,9 @@ class EngineVitals:
     open_statuses: tuple[Status, ...]
     counts: Counter[str]  # readings, commands, refusals, and decisions by kind
     meter_faults: Counter[str]
+    own_faults: int
+    problems: tuple[str, ...]
+    warnings: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,9 @@ class LoopVitals:
     backlog: int
     waiting_jobs: int
     source_errors: int
+    unconfirmed_publishes: int
+    problems: tuple[str, ...]
+    warnings: tuple[str, ...]
 
 
 class EngineView(Protocol):

@@ -25,6 +25,9 @@ class _Collector(Collector):
             "broker_connected": ("1 while every connection to the broker stands", loop.connected),
             "control_loop_idle_seconds": ("Since the control loop last finished a step", loop.idle_s),
             "inbox_messages": ("Received and not yet committed", loop.backlog),
+            "problems": ("Listed by /healthz, which fails with any", len(engine.problems) + len(loop.problems)),
+            "warnings": ("Listed by /healthz", len(engine.warnings) + len(loop.warnings)),
+            "unconfirmed_publishes": ("Sent more than once, and not yet confirmed", loop.unconfirmed_publishes),
             "paused": ("1 while an operator has paused dispatch", engine.paused),
             "customers": ("In the customers file", engine.customers),
             "customers_curtailed": ("Under a curtail command", sum(status.customers for status in active)),
@@ -33,7 +36,7 @@ class _Collector(Collector):
             "events_scheduled": ("Still to begin", len(engine.open_statuses) - len(active)),
             "target_kw": ("Summed over active events", sum(status.target_kw for status in active)),
             "delivered_kw": ("Measured in the latest interval", sum(status.delivered_kw for status in active)),
-            "shortfall_kw": ("Expected to be missing", sum(status.shortfall_kw for status in active)),
+            "shortfall_kw": ("Expected to be missing, or over a cap", sum(status.shortfall_kw for status in active)),
             "capacity_expected_kw": ("On offer for the coming window", offer.expected_kw if offer else 0),
             "capacity_firm_kw": ("The same, at 90% confidence", offer.firm_kw if offer else 0),
         }
@@ -42,6 +45,8 @@ class _Collector(Collector):
             "commands": ("Sent to customers", engine.counts["commands"]),
             "reselections": ("Plans changed mid-event", engine.counts["reselected"]),
             "rejected_messages": ("Refused, whether or not that was published", engine.counts["refusals"]),
+            "own_faults": ("Work that failed through a fault in curtaild", engine.own_faults),
+            "lost_sessions": ("Connections on which the broker had lost our session", engine.counts["session_lost"]),
             "vtn_errors": ("Failed exchanges with an OpenADR VTN", loop.source_errors),
         }
         for family, figures in ((GaugeMetricFamily, gauges), (CounterMetricFamily, counters)):

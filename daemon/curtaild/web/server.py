@@ -1,7 +1,7 @@
 """HTTP: who may ask, and the paths that need no word from the engine."""
 
+import asyncio
 import hmac
-import ssl
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from importlib.resources import files
@@ -12,13 +12,13 @@ from aiohttp import web
 from curtaild.log import log
 from curtaild.mqtt import incoming
 from curtaild.mqtt.outgoing import encoded
-from curtaild.parsing.errors import BadConfig
 from curtaild.parsing.settings import is_loopback
 from curtaild.web.api import Api, Response, failure
 from curtaild.web.metrics import exposition
 from curtaild.web.routes import Request
 from curtaild.web.settings import Http
 
+_RETRY_S = 2
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
@@ -99,22 +99,37 @@ def _host_name(request: web.Request) -> str:
 
 
 @asynccontextmanager
-async def serving(api: Api, settings: Http) -> AsyncIterator[None]:
+async def serving(api: Api, settings: Http, warnings: dict[str, str]) -> AsyncIterator[None]:
+    """Dispatch does not wait for a port that is busy. That is tried again, and stands in `warnings` meanwhile."""
     application = web.Application(client_max_size=incoming.MOST_BYTES)
     application.router.add_route("*", "/{path:.*}", _Site(api, settings).handle)
-    runner, tls = web.AppRunner(application, access_log=None, shutdown_timeout=0.5, keepalive_timeout=30), None
-    await runner.setup()
-    try:
+    runner = web.AppRunner(application, access_log=None, shutdown_timeout=0.5, keepalive_timeout=30)
+    tls, place = settings.tls_context(), f"{settings.host}:{settings.port}"
+
+    async def listen() -> bool:
+        site = web.TCPSite(runner, settings.host, settings.port, ssl_context=tls)
         try:
-            if settings.cert_file:
-                tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-                tls.load_cert_chain(settings.cert_file, settings.key_file, password="")
-            await web.TCPSite(runner, settings.host, settings.port, ssl_context=tls).start()
+            await site.start()
         except OSError as error:
-            raise BadConfig(
-                f"http: cannot serve on {settings.host}:{settings.port} ({error.strerror or error})"
-            ) from None
-        log.info(f"The console is at {'https' if tls else 'http'}://{settings.host}:{settings.port}/")
+            await site.stop()
+            words = f"The console cannot listen on {place} ({error.strerror or error}); dispatch goes on."
+            if warnings.get("http") != words:
+                log.error(f"{words} Trying again every {_RETRY_S} s.")
+            warnings["http"] = words
+            return False
+        warnings.pop("http", None)
+        log.info(f"The console is at {'https' if tls else 'http'}://{place}/")
+        return True
+
+    async def keep_trying(listening: bool) -> None:
+        while not listening:
+            await asyncio.sleep(_RETRY_S)
+            listening = await listen()
+
+    await runner.setup()
+    retrying = asyncio.create_task(keep_trying(await listen()))
+    try:
         yield
     finally:
+        retrying.cancel()
         await runner.cleanup()

@@ -1,9 +1,11 @@
 """The `[http]` table."""
 
+import ssl
 from typing import Self
 
 from pydantic import Field, model_validator
 
+from curtaild.parsing.errors import BadConfig
 from curtaild.parsing.settings import FilePath, Secret, Settings, is_loopback
 
 
@@ -28,3 +30,13 @@ class Http(Settings):
     @property
     def token(self) -> Secret:
         return Secret("token", self.token_file, self.token_env, self.token_credential)
+
+    def tls_context(self) -> ssl.SSLContext | None:
+        if not self.cert_file:
+            return None
+        context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+        try:
+            context.load_cert_chain(self.cert_file, self.key_file, password="")
+        except OSError as error:
+            raise BadConfig(f"{self.cert_file}: cannot be used for TLS ({error.strerror or error})") from None
+        return context
