@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import threading
+from pathlib import Path
 
 import paho.mqtt.client as paho
 
@@ -14,6 +15,7 @@ from curtaild.mqtt.embedded import free_port
 from harness.timing import wait_for
 
 MOSQUITTO = shutil.which("mosquitto", path=os.environ["PATH"] + ":/usr/sbin")
+NATS = shutil.which("nats-server", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
 _EMBEDDED = """
 import asyncio, sys
 from curtaild.mqtt.embedded import embedded_broker
@@ -55,6 +57,19 @@ class Broker:
             self.process.kill()
             self.process.wait()
             self.process = None
+
+
+class Nats(Broker):
+    """NATS JetStream's MQTT listener."""
+
+    def start(self):
+        path = self.folder / f"nats-{self.port}.conf"
+        path.write_text(
+            f'server_name: test\nlisten: "127.0.0.1:{free_port()}"\njetstream {{store_dir: "{self.folder}/nats"}}\n'
+            f'mqtt {{listen: "127.0.0.1:{self.port}"}}\n'
+        )
+        self.process = subprocess.Popen([NATS, "-c", path], stderr=subprocess.DEVNULL)
+        wait_for(lambda: listening(self.port), "NATS")
 
 
 class Probe:

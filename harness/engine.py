@@ -29,7 +29,7 @@ class Driver:
 
     def step(self, *inputs):
         """Each input is a change of a link, or a topic, a payload and perhaps `retained`."""
-        self.engine.step([message(*each) if isinstance(each, tuple) else each for each in inputs])
+        self.engine.step([message(*each) if type(each) is tuple else each for each in inputs])
         while (output := self.engine.take_output()).wants_step:
             self.engine.step([])
             self.published += output.urgent

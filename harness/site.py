@@ -63,8 +63,8 @@ class Site:
         if self._probe:
             self._probe.__exit__()
 
-    def configure(self, tables="", clock="external", mqtt="", zone="UTC", top=""):
-        port = self.broker.port if self.broker else 1
+    def configure(self, tables="", clock="external", mqtt="", zone="UTC", top="", port=None):
+        port = port or (self.broker.port if self.broker else 1)
         head = f'timezone = "{zone}"\ncustomers = "customers.csv"\nstate_dir = "state"\nclock = "{clock}"\n{top}\n'
         self.config.write_text(f"{head}[mqtt]\nport = {port}\n{mqtt}\n{tables}\n")
 
@@ -80,6 +80,9 @@ class Site:
 
     def cli(self, *words):
         return cli(*words, "--config", self.config)
+
+    def health(self):
+        return self.cli("status", "--json").json()["daemon"]
 
     def import_history(self, days=5, until=NOON):
         rows = (f"{name},{at(-15 * n, until)},{LOAD_KW}\n" for name in self.customers for n in range(96 * days, 0, -1))

@@ -1,5 +1,6 @@
 """An event's life in the core."""
 
+from dataclasses import replace
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
@@ -8,6 +9,7 @@ import pytest
 
 from curtaild.programme.fleet import Customer, Rules
 from curtaild.programme.messages import Cancel, Exclude, Refused, Reply, SetMode
+from curtaild.simulation.customers import OBEDIENT
 from harness.flat_load import FlatLoad
 
 MANY = {f"c{n}": {"light": 2.0 + n / 2, "deep": 4.0 + n} for n in range(20)}
@@ -114,7 +116,8 @@ def test_a_cancelled_id_stays_cancelled_even_if_it_was_never_seen():
     rig.trigger()
     for event in ("e1", "e2"):
         rig.handle(Cancel(event))
-        rig.trigger(event, revision=9)
+        with pytest.raises(Refused, match="cancelled"):
+            rig.trigger(event, revision=9)
         assert (rig.status(event).state, rig.curtailed()) == ("cancelled", {})
 
 
@@ -261,16 +264,37 @@ def test_a_clock_that_steps_back_erases_no_service():
     assert rig.event().served["end"].max() == rig.event().end == rig.time(45)
 
 
-def test_an_event_that_was_put_off_delivers_nothing_meanwhile():
-    rig = FlatLoad()
+def test_an_event_that_was_put_off_is_not_settled_on_the_gap():
+    rig = FlatLoad(behaviour=replace(OBEDIENT, rebound=0.8))
     rig.trigger()
-    rig.run(15)
+    shed_kwh = rig.run(15).sum() / 4
     rig.trigger(start=300, end=360, revision=1)
-    rig.run(75)
-    before_kwh = rig.status().delivered_kwh
+    assert rig.run(60).sum() < 0
     rig.load_kw[:] = 150
     rig.run(240)
-    assert rig.status().delivered_kwh == before_kwh
+    assert rig.status().delivered_kwh == pytest.approx(shed_kwh, abs=0.01)
+    rig.load_kw[:] = 200
+    rig.run(360)
+    assert rig.status().target_kw == 80
+
+
+@pytest.mark.parametrize("revised_at", [0, 15, 45])
+def test_an_event_brought_forward_under_notice_calls_nobody_who_would_start_too_late(revised_at):
+    rig = FlatLoad({f"c{n}": {"deep": 30.0 + n} for n in range(20)}, rules=Rules(notice_s=7200))
+    rig.trigger(start=180 - 15, end=300, kw=200)
+    rig.run(45 + revised_at)
+    rig.trigger(start=120 - 15, end=300, kw=200, revision=1)
+    assert 190 < rig.run(300).sum(1).max() < 250
+    assert all(command.call.start >= told + 7200 for told, command in rig.sent if command.call)
+
+
+def test_those_who_wait_for_their_start_come_sooner_when_the_event_does():
+    rig = FlatLoad(MANY, rules=Rules(notice_s=1200))
+    rig.trigger(start=30)
+    rig.advance(rig.time(1))
+    called = set(rig.curtailed())
+    rig.trigger(start=15, revision=1)
+    assert called and {rig.curtailed()[name].call.start for name in called} == {rig.time(21)}
 
 
 def test_a_fleet_whose_noise_dwarfs_its_response_is_still_called():

@@ -77,7 +77,7 @@ def test_every_form_of_reading_is_stored(site):
 BAD = [
     ("dr/meters/c1", b"not json", "Invalid JSON"),
     ("dr/meters/c1", b'{"kw": NaN}', "finite"),
-    ("dr/meters/c1", {"kw": "12"}, "kw"),
+    ("dr/meters/c1", {"kw": "twelve"}, "kw"),
     ("dr/meters/c1", {"kw": 1, "time": "2026-07-15T12:00:00"}, "timezone"),
     ("dr/meters/c1", {"kw": 1, "time": "1970-01-01T00:00:07Z"}, "before 2000"),
     ("dr/meters/c1", {"kw": 1e30}, "max_kw"),
@@ -88,7 +88,7 @@ BAD = [
     ("dr/meters", b"[" * 5000, "Invalid JSON"),
     ("dr/meters", [{"customer": 7, "kw": 1}, {"customer": "c6", "kw": 3}], "1 of 2 readings"),
     ("dr/events", {"id": "a/b", "end": at(60), "target_kw": 1}, "topic"),
-    ("dr/events", {"id": 7, "end": at(60), "target_kw": 1}, "id"),
+    ("dr/events", {"id": 7.5, "end": at(60), "target_kw": 1}, "id"),
     ("dr/events", {"id": "x", "end": at(60), "target_kw": -1}, "target_kw"),
     ("dr/events", {"id": "x", "end": at(60), "target_kw": 1e300}, "target_kw"),
     ("dr/events", {"id": "x", "end": at(60)}, "exactly one"),

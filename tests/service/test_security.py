@@ -131,3 +131,15 @@ def test_the_unit_is_valid_and_well_confined():
         ).returncode
         == 0
     )
+
+
+@pytest.mark.parametrize("clock", ["system", "external"])
+@pytest.mark.parametrize(("prefix", "healthy"), [("dr", True), ("site/dr", False)])
+def test_a_prefix_that_the_access_list_denies_is_not_healthy(guarded, clock, prefix, healthy):
+    guarded.write("pw", PASSWORD)
+    guarded.configure(clock=clock, mqtt=f'username = "curtaild"\npassword_file = "pw"\nprefix = "{prefix}"')
+    guarded.spawn()
+    guarded.wait(lambda: "Connected to the broker" in guarded.log())
+    health = guarded.health()
+    assert (health["ok"], health["warnings"]) == (healthy, [])
+    assert healthy or "did not come back" in health["problems"][0]

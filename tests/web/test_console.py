@@ -6,6 +6,7 @@ import shutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from harness.timing import at
 from tests.web.test_http import TOKEN, serve
 
 CHROMIUM = os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("chromium-browser")
@@ -91,3 +92,13 @@ def test_customers_on_a_phone_and_a_page_that_goes_stale(page, site):
     )
     site.kill()
     expect(page.locator("#banners")).to_contain_text("stale")
+
+
+def test_a_cap_shows_its_peak_and_how_far_it_was_exceeded(page, site):
+    serve(site)
+    site.probe.send("dr/events", {"id": "cap", "start": at(0), "end": at(30), "limit_kw": 500})
+    site.tick(0)
+    site.play(30)
+    page.goto(f"http://127.0.0.1:{site.port}/")
+    expect(page.get_by_role("heading", name="Over the limit in 2 intervals")).to_be_visible()
+    expect(page.locator(".verdict")).to_contain_text("245 kWh")

@@ -114,7 +114,7 @@ def status_payload(event: Event, zone: ZoneInfo) -> StatusPayload:
     assert status is not None
     payload = StatusPayload(
         id=event.id,
-        revision=event.trigger.revision if event.trigger else 0,
+        revision=event.revision,
         operator_revision=event.progress.operator_revision,
         start=iso(event.start, zone),
         end=iso(event.end, zone),

@@ -58,6 +58,7 @@ class Session:
         self._paho.on_message = lambda _client, _data, message: self._received(receive, message)
         self._paho.on_publish = lambda _client, _data, mid, *_: self.on_confirmed(mid)
         self._paho.on_connect = self._connected
+        self._paho.on_socket_register_write = self._wants_to_write
         self.on_confirmed: Callable[[int], None] = lambda _: None
         self.resumed = False  # the broker still had our subscriptions, and what came for them
         self.refused: set[str] = set()  # subscriptions
@@ -71,6 +72,24 @@ class Session:
         self.resumed = flags.session_present
         self.client._on_connect(client, data, flags, *rest)
 
+    def _wants_to_write(self, *_: object) -> None:
+        self._loop.call_soon_threadsafe(self._watch_for_room)  # connecting is done in another thread
+
+    def _watch_for_room(self) -> None:
+        """aiomqtt would watch the socket's number even if it has been closed, or given to another, since."""
+        if (channel := self._paho.socket()) and self._paho.want_write():
+            self._loop.add_writer(channel.fileno(), self._write)
+
+    def _write(self) -> None:
+        try:
+            self._paho.loop_write()
+        except Exception as error:
+            self._fail(error)
+
+    def _fail(self, error: Exception) -> None:
+        if not self.client._disconnected.done():
+            self.client._disconnected.set_exception(error)
+
     def _read(self) -> None:
         """Many packets for each turn of the event loop, where aiomqtt reads one."""
         try:
@@ -82,8 +101,7 @@ class Session:
             if not self._paused and self._decrypted_bytes_wait():
                 self._loop.call_soon(self._read)
         except Exception as error:
-            if not self.client._disconnected.done():
-                self.client._disconnected.set_exception(error)
+            self._fail(error)
 
     def _decrypted_bytes_wait(self) -> bool:
         channel = self._paho.socket()

@@ -103,6 +103,12 @@ class Event:
         return self.terms.trigger
 
     @property
+    def revision(self) -> int:
+        """The sender's. An event that came through the API is the operators' own, so theirs count for it too."""
+        own = self.progress.operator_revision if self.progress.through_api and self.progress.sent else 0
+        return self.trigger.revision + own if self.trigger else 0
+
+    @property
     def is_cap(self) -> bool:
         return self.terms.is_cap
 
