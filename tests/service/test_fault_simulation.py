@@ -14,6 +14,7 @@ from tests.service.simulated import checks
 from tests.service.simulated.day import Day
 
 SEEDS = int(os.environ.get("CURTAILD_SEEDS", "200"))
+FOUND_FAULTS = {776, 1292, 1438, 1719, 10946, 11710}  # in longer runs
 
 
 def play(seed, crashes):
@@ -23,7 +24,7 @@ def play(seed, crashes):
         return Day(seed, Path(folder), crashes, checks.check_status).run()
 
 
-@pytest.mark.parametrize("seed", range(SEEDS))
+@pytest.mark.parametrize("seed", sorted({*range(SEEDS), *FOUND_FAULTS}))
 def test_seed(seed):
     day = play(seed, crashes=0.06)
     for name in day.premises:

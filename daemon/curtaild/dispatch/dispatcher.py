@@ -100,14 +100,17 @@ class Dispatcher:
             self._steering.attend(event)
         for event in handing_over:
             self.orders.release(event, None, "The event is over.")
-        self._refresh_statuses(before is None or portfolio.calendar.slot(now) != portfolio.calendar.slot(before))
+        if before is not None and portfolio.calendar.slot(now) == portfolio.calendar.slot(before):
+            self._refresh_statuses(new_intervals_since=None)
+        else:
+            self._refresh_statuses(new_intervals_since=now if before is None else min(before, now))
 
     def follow_up(self) -> None:
         """Do what follows from the inputs, with the time standing still."""
         if self.portfolio.has_time:
             self.advance(self.portfolio.now)
         else:
-            self._refresh_statuses(new_interval=False)
+            self._refresh_statuses(new_intervals_since=None)
 
     def _expire(self, event: Event) -> None:
         now = self.portfolio.now
@@ -120,6 +123,7 @@ class Dispatcher:
         if event.is_open:
             event.cached.reason = "Completed." if event.state == "active" else "Over before it could be run."
             event.move("ends")
+            event.progress.members = self.portfolio.fleet.members(event.group)
             self.note(
                 event,
                 "completed",
@@ -154,16 +158,19 @@ class Dispatcher:
             if len(customers):
                 self.note(event, "learned", f"Updated the estimates of {counted(len(customers))} from their meters.")
 
-    def _refresh_statuses(self, new_interval: bool) -> None:
-        now = self.portfolio.now
+    def _refresh_statuses(self, new_intervals_since: int | None) -> None:
+        def has_new_interval(event: Event) -> bool:
+            settled_by = event.end + HOUR + self.portfolio.calendar.interval_s
+            return (
+                new_intervals_since is not None
+                and event.start < self.portfolio.now
+                and new_intervals_since < settled_by
+            )
+
         due = [
             event
             for event in self.book.events.values()
-            if (
-                event.cached.stale
-                or (new_interval and event.start < now < event.end + HOUR + self.portfolio.calendar.interval_s)
-            )
-            and (event.trigger or event.state == "cancelled")
+            if (event.cached.stale or has_new_interval(event)) and (event.trigger or event.state == "cancelled")
         ]
         for event in self._affordable(due):
             status, event.cached.stale = unsettled_status(event), False

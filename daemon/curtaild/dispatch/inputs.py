@@ -79,6 +79,9 @@ class Inputs:
             self.orders.release(event, None, "The event was put off.")
         elif event.end <= now:
             self.orders.release(event, None, "The event was cut short.")
+        else:
+            too_late = event.spells["customer"][event.spells["open"] & (event.spells["start"] >= event.end)]
+            self.orders.release(event, too_late, "The event now ends before the customer's turn.")
 
         verb = f"Revised ({revision}) to" if known else "Scheduled"
         event.cached.reason = f"{verb} {self._in_words(terms, trigger)}."
@@ -134,6 +137,7 @@ class Inputs:
                 f"{cancel.revision} does not cancel it: leave the revision out"
             )
         event.move("cancelled")
+        event.progress.members = self.portfolio.fleet.members(event.group)
         event.terms = replace(event.terms, end=max(event.start, min(event.latest(now), event.end)))
         released = self.orders.release(event, None, "The event was cancelled.")
         event.cached.reason = f"Cancelled, and released {counted(released)}."

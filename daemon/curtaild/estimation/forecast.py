@@ -89,7 +89,7 @@ def _timing(traits: Traits, edges: Ints, offer: Offer) -> _Timing:
         on=overlap(edges, start, until)[:, which],
         ramp=decay(edges, start, until, traits.ramp_s)[:, which] * np.float32(traits.ramp_share),
         rebound=decay(edges, until, FOREVER, REBOUND_S)[:, which] * np.float32(traits.rebound),
-        serving_s=(np.clip(middles(edges)[:, None], start, until) - start).astype(np.float32)[:, which],
+        serving_s=(np.minimum(middles(edges)[:, None], until) - start).clip(0).astype(np.float32)[:, which],
     )
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from curtaild.arrays import Ints, Records
+from curtaild.programme.fleet import Fleet
 from curtaild.programme.messages import Status, Trigger
 from curtaild.programme.spells import no_spells
 from curtaild.programme.states import TRANSITIONS, Cause, State
@@ -25,6 +26,7 @@ class Progress:
     replanned_at: int | None = None  # when it last changed, under the present terms
     reached: int | None = None  # the latest time it has run to, which a clock that steps back does not undo
     ineligibility_at_start: Ints | None = None  # by customer
+    members: Ints | None = None  # its group when it closed, so that a later customers file rewrites no result
     closing_kwh: float | None = None  # delivery as it stood at the end, before any late reading
     learned: bool = False
     taught: int = 0  # how many customers' estimates it changed
@@ -124,3 +126,7 @@ class Event:
     @property
     def rank(self) -> tuple[float, int, str]:
         return self.priority, self.start, self.id
+
+
+def members_of(event: Event, fleet: Fleet) -> Ints:
+    return fleet.members(event.group) if event.progress.members is None else event.progress.members

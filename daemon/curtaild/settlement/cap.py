@@ -6,7 +6,7 @@ import numpy as np
 
 from curtaild.arrays import Floats, Ints
 from curtaild.calendar import HOUR
-from curtaild.programme.events import Event
+from curtaild.programme.events import Event, members_of
 from curtaild.programme.words import counted, kw
 from curtaild.settlement import delivery
 from curtaild.settlement.ledger import Ledger
@@ -68,7 +68,7 @@ class CapRecord:
 
 def judge_cap(ledger: Ledger, event: Event) -> CapRecord:
     calendar, slots = ledger.calendar, delivery.slots_over(ledger, event)
-    members = np.union1d(ledger.fleet.members(event.group), event.customers_called).astype(int)
+    members = np.union1d(members_of(event, ledger.fleet), event.customers_called).astype(int)
     metered_kw, _ = delivery.bridged(ledger, slots, members, calendar.day(event.start))
     silent, edges = np.isnan(metered_kw).sum(1), calendar.edges(slots)
     load_kw = np.where(silent == len(members), np.nan, np.nansum(metered_kw, 1, dtype=float))

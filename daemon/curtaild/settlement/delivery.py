@@ -8,7 +8,7 @@ from curtaild.arrays import Bools, Floats, Ints
 from curtaild.calendar import HOUR
 from curtaild.metering import series
 from curtaild.metering.series import overlap
-from curtaild.programme.events import Event
+from curtaild.programme.events import Event, members_of
 from curtaild.programme.spells import locate
 from curtaild.settlement import baseline
 from curtaild.settlement.ledger import Ledger
@@ -90,7 +90,7 @@ def load_before(ledger: Ledger, event: Event, customers: Ints) -> Floats:
 def counted_customers(ledger: Ledger, event: Event) -> Ints:
     called = event.customers_called
     whole = ledger.settles_whole_fleet and event.end > event.start
-    return np.union1d(called, ledger.fleet.members(event.group)) if whole else called
+    return np.union1d(called, members_of(event, ledger.fleet)) if whole else called
 
 
 def time_on(event: Event, edges: Ints, customers: Ints) -> Floats:
@@ -119,7 +119,7 @@ def shares(ledger: Ledger, event: Event, edges: Ints, customers: Ints) -> Floats
         time, since = time_on(other, edges, customers), np.full((size, steps), -np.inf)
         if ledger.settles_whole_fleet:
             # Being a member is a weaker claim than any command, and weaker for each step down in rank.
-            since[np.isin(customers, ledger.fleet.members(other.group))] = -1.0 - order
+            since[np.isin(customers, members_of(other, ledger.fleet))] = -1.0 - order
         np.maximum.at(since, place, np.where(spells["start"][:, None] < edges[1:], spells["start"][:, None], -np.inf))
         once_over = since.T - _BEHIND_ANY_RUNNING_S if other is event else -np.inf
         claim = np.where(running[:, None], since.T, once_over)
@@ -191,6 +191,6 @@ def targets_kw(ledger: Ledger, event: Event, slots: range) -> Floats:
     goal = event.terms.goal_kw(ledger.calendar.edges(slots))
     if not event.is_cap:
         return goal
-    usual = np.nansum(baselines(ledger, event, slots, ledger.fleet.members(event.group)).kw, 1, dtype=float)
+    usual = np.nansum(baselines(ledger, event, slots, members_of(event, ledger.fleet)).kw, 1, dtype=float)
     above: Floats = (usual - goal).clip(0)
     return above

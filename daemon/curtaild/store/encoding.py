@@ -161,6 +161,7 @@ def event_document(event: Event) -> Document:
         "replanned": progress.replanned_at or 0,
         "reached": progress.reached or 0,
         "packed_bars": _as_text(progress.ineligibility_at_start),
+        "packed_members": None if progress.members is None else _as_text(np.bincount(progress.members)),
         "closing_kwh": progress.closing_kwh,
         "learned": progress.learned,
         "taught": progress.taught,
@@ -182,6 +183,7 @@ def event_from(stored: Document, spells: bytes) -> Event:
         goals=tuple(map(Goal, stored["goal_times"], stored["goals_kw"])),
         pauses=tuple(Pause(since, until) for since, until in stored["pauses"]),
     )
+    members = _from_text(stored.get("packed_members") or "")
     progress = Progress(
         state=stored["state"],
         spells=unpacked(spells, SPELL_LAYOUT, SPELL).copy(),
@@ -193,6 +195,7 @@ def event_from(stored: Document, spells: bytes) -> Event:
         replanned_at=stored["replanned"] or None,
         reached=stored["reached"] or None,
         ineligibility_at_start=_from_text(stored["packed_bars"]),
+        members=None if members is None else np.flatnonzero(members),
         closing_kwh=stored["closing_kwh"],
         learned=stored["learned"],
         taught=stored["taught"],
