@@ -62,3 +62,11 @@ def test_a_customer_with_no_baseline_is_not_called_silent():
     rig.run(60)
     assert "no baseline" in rig.status().reason
     assert "Missing readings" not in rig.status().reason
+
+
+def test_a_rebound_far_under_a_cap_is_no_shortfall():
+    rig = FlatLoad(MANY)
+    rig.trigger(end=90, limit_kw=(3400, 3400, None, None, 4600, 4600))
+    for minute in (45, 60):
+        rig.run(minute)
+        assert rig.status().reason.endswith("no change is needed.")

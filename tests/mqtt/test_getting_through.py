@@ -83,6 +83,19 @@ def test_a_topic_that_the_broker_hangs_up_on_stops_nothing_else(site, proxy):
     site.wait(lambda: "hangs up on what is published to dr/commands/c1" in str(site.health()["problems"]))
     site.tick(15)
     assert len(site.probe.curtailed()) == 5
+    proxy.to_broker = lambda packet: packet
+    site.wait(lambda: len(site.probe.curtailed()) == 6 and site.health()["ok"], 45)
+
+
+def test_a_broker_that_confirms_nothing_is_still_sent_every_release_and_health_fails(site, proxy):
+    site.write("customers.csv", "customer,strategy,expected_kw\n" + "".join(f"c{n},off,1\n" for n in range(150)))
+    site.start().tick(0)
+    site.trigger(target_kw=500)
+    site.wait(lambda: len(site.probe.curtailed()) == 150)
+    proxy.to_client = lambda packet: None if packet[0] >> 4 == PUBACK else packet
+    site.probe.send("dr/events", {"id": "e1", "cancelled": True})
+    site.wait(lambda: not site.probe.curtailed(), 45)
+    assert (site.health()["ok"], site.health()["unconfirmed_publishes"] >= 100) == (False, True)
 
 
 def test_on_nats_an_id_with_a_space_never_drops_the_connection(tmp_path):

@@ -12,7 +12,7 @@ from harness.timing import T0, at
 
 EVENT = {"id": "e1", "start": at(60), "end": at(120), "target_kw": 200}
 TRIGGER = Trigger("e1", T0 + 3600, T0 + 7200, (200.0,))
-LIKE_START = ("startTime", "Start", "begins_at", "strat", "dtstart")
+LIKE_START = ("startTime", "Start", "begins_at", "strat", "dtstart", "scheduled_start", "start_ms", "notBefore")
 
 
 def without(key, **more):
@@ -29,6 +29,7 @@ def without(key, **more):
         EVENT | {"cancelled": None, "revision": None, "group": None, "limit_kw": None, "unit": None},
         EVENT
         | {"unit": "kW", "test": False, "status": "active", "duration": 60, "event_id": "x", "start_local": "13:00"},
+        EVENT | {"test": "no", "customers": [], "provision": "x", "unit": "Apt 4B", "active": True},
         EVENT | {"sender": "ops", "note": "hot", "program": "summer", "region": "north", "created": at(0)},
     ],
 )
@@ -53,6 +54,10 @@ def test_a_number_as_an_id_is_text_and_a_cancellation_minds_no_other_field():
         (EVENT | {"rev": 2}, "did you mean revision?"),
         (EVENT | {"customers": ["c1"]}, "did you mean group?"),
         (EVENT | {"status": "CANCELLED"}, "to cancel"),
+        (without("start", window={"start": at(60)}), "did you mean start?"),
+        (EVENT | {"target_kw_unit": "MW"}, "always in kW"),
+        (EVENT | {"mode": "test"}, "real customers"),
+        (EVENT | {"active": False}, "real customers"),
         (EVENT | {"cancel": True}, "to cancel"),
         (EVENT | {"testEvent": True}, "real customers"),
         (without("start", duration="PT1H"), "give start and end"),
@@ -78,8 +83,8 @@ def test_readings_in_any_spelling_and_those_that_would_be_misread(offline):
             ("dr/meters/c1", b"\xef\xbb\xbf" + json.dumps({"time": T0 + 900, "seconds": "900", "kw": "12.5"}).encode()),
             ("dr/meters", [{"customer": "c2", "time": 1000 * (T0 + 900), "seconds": 900, "kw": 3, "kwh_total": None}]),
             ("dr/meters/c3", {"kw": 4, "ts": at(60), "unit": "kW", "voltage": 230, "t": 21.5}),
-            ("dr/meters/c4", {"kw": 4, "timestamp": at(0)}),
-            ("dr/meters/c4", {"kw": 4000, "unit": "W"}),
+            ("dr/meters/c4", {"kw": 4, "reading_time": at(0)}),
+            ("dr/meters/c4", {"kw": 4000, "kw_unit": "W"}),
             ("dr/meters", [{"customer": "c4", "kw": 4, "time": at(15), "interval_minutes": 15}]),
         )
         refusals = [each["reason"] for each in driver.payloads("rejected")]

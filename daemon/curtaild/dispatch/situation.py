@@ -99,7 +99,7 @@ class Situation:
             self.load_kw = np.nansum(forecast.load_kw[:, self.counts], 1, dtype=float)
             self.target_kw = self._needed_under_cap(forecast)
             # The target has a margin. Only what goes beyond that takes the load over the limit.
-            self.allowed_under_kw = float(self.target_kw[0] - max(self.load_kw[0] - self.goal_kw[0], 0))
+            self.allowed_under_kw = float(self.target_kw[0] - (self.load_kw[0] - self.goal_kw[0]))
         elif now >= event.begins:
             slots = calendar.slots(edges[0], edges[-1])
             baseline_kw = regrid(

@@ -13,7 +13,7 @@ from curtaild.mqtt.connection import Connection
 from curtaild.mqtt.endpoint import Endpoint
 from curtaild.mqtt.inbox import Arrival
 from curtaild.mqtt.links import Link, Ready
-from curtaild.mqtt.outbox import Outbox
+from curtaild.mqtt.outbox import Outbox, Unanswered
 from curtaild.mqtt.outgoing import DaemonPayload, Publication, Topics, encoded
 from curtaild.mqtt.session import Session
 from curtaild.mqtt.settings import Mqtt
@@ -41,6 +41,7 @@ class Connections:
         }
         self._control, self._vetting = self._links[Link.CONTROL], Vetting(self._endpoint)
         self._outbox: Outbox | None = None
+        self._unanswered: set[str] = set()
         self._numbers = itertools.count(1)
         self._restated = False
         self._held: list[Publication] = []
@@ -68,7 +69,7 @@ class Connections:
 
     @property
     def overdue(self) -> int:
-        return 0 if self._outbox is None else self._outbox.overdue
+        return max(len(self._unanswered), 0 if self._outbox is None else self._outbox.overdue)
 
     def problems(self) -> list[str]:
         """What keeps messages from getting through, although there is a connection."""
@@ -165,12 +166,16 @@ class Connections:
 
     async def _send(self, session: Session) -> None:
         await self._caught_up()
-        self._outbox = outbox = Outbox(next(self._numbers), session, self._vetting, self._settings.publishes_per_second)
+        self._outbox = outbox = Outbox(
+            next(self._numbers), session, self._vetting, self._unanswered, self._settings.publishes_per_second
+        )
         self._control.tell(session, Ready(outbox.connection))
         try:
             await outbox.send()
+        except BaseException as error:
+            self._vetting.connection_lost([] if isinstance(error, Unanswered) else outbox.unconfirmed_topics())
+            raise
         finally:
-            self._vetting.connection_lost(outbox.unconfirmed_topics())
             self._outbox, self._restated = None, False
 
     async def _caught_up(self) -> None:

@@ -59,7 +59,8 @@ _GOALS = {"target_kw": "kW", "target_kwh": "kWh", "limit_kw": "kW"}
 _READING_FIELDS = Fields(
     {"customer": as_text, "time": as_time, "kw": as_number, "seconds": as_number, "kwh_total": as_number},
     synonyms={
-        "time": "t|ts|timestamp(ms|utc)?|date(time)?|epoch|(measured|read)at|(interval|period)?(start|end)(time)?",
+        "time": "t|epoch|(measured|read|sampled|recorded|observed)at|(interval|period)?(start|end)(time)?|"
+        "(reading|read|measurement|sample|meter|utc|local)?(ts|time|timestamp|date|datetime)(utc|local|iso|epoch|ms)?",
         "seconds": "secs?|minutes|(duration|period|interval)(s|secs?|seconds|ms|min|minutes)?",
     },
 )
@@ -110,7 +111,9 @@ def _event_fields(content: Any) -> dict[str, Any]:
             )
         elif meant and squeezed(name) == squeezed(meant) and value != content.get(meant):
             raise ValueError(f"{quoted(name)} and {meant} disagree")
-        elif re.fullmatch("(is)?test(event|mode|only)?|dryrun|simulat(e|ed|ion)", squeezed(name)) and as_flag(value):
+        elif "start" not in ours and _holds_a_start(name, value):
+            raise ValueError(f"{quoted(name)} is not a field, and the event would start at once; did you mean start?")
+        elif _says_not_for_real(name, value):
             raise ValueError(f"{quoted(name)} is not a field: every event here curtails real customers")
         elif re.fullmatch("duration.*|hours|minutes", squeezed(name)) and not {"start", "end"} <= ours.keys():
             raise ValueError(f"{quoted(name)} is not a field: give start and end")
@@ -120,6 +123,23 @@ def _event_fields(content: Any) -> dict[str, Any]:
 def _stated(name: str, ours: dict[str, Any]) -> bool:
     """Any one goal stands for all three."""
     return bool(ours.keys() & _GOALS.keys()) if name in _GOALS else name in ours
+
+
+def _holds_a_start(name: str, value: Any, depth: int = 3) -> bool:
+    if isinstance(value, dict | list):
+        inner = value.items() if isinstance(value, dict) else ((name, each) for each in value)
+        return depth > 0 and any(_holds_a_start(key, each, depth - 1) for key, each in inner)
+    named_so = re.search("start|begin|from$|notbefore|effective|scheduled", squeezed(name))
+    return bool(named_so) and bool(re.search("[0-9]", str(value)))
+
+
+def _says_not_for_real(name: str, value: Any) -> bool:
+    rehearsal, plain = "(is)?test(event|mode|only)?|dryrun|simulat(e|ed|ion)", squeezed(name)
+    if re.fullmatch("(is)?(active|enabled|live)", plain):
+        return as_flag(value) is False
+    if re.fullmatch("(event)?(mode|type|status)", plain):
+        return bool(re.fullmatch(rehearsal, squeezed(str(value))))
+    return bool(re.fullmatch(rehearsal, plain) and as_flag(value))
 
 
 def _says_cancelled(name: str, value: Any) -> bool:

@@ -16,6 +16,9 @@ from curtaild.parsing.times import EARLIEST, LATEST, epoch_seconds
 _NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*", re.ASCII)
 _WHOLE = re.compile(r"\s*[+-]?\d{1,18}\s*", re.ASCII)
 _UNIT_NAMES = {"kW": ("kw", "kilowatt", "kilowatts"), "kWh": ("kwh", "kilowatthour", "kilowatthours")}
+_SOME_UNIT = re.compile(
+    r"([kmg]|kilo|mega|giga|milli)?(w|watt|va|var|j|joule|amp|ampere|btu)s?(h|hr|hours?)?|hp|percent(age)?|pct|pu|[0-9]{2,}w"
+)
 _BYTE_ORDER_MARKS = {b"\xef\xbb\xbf": "utf-8-sig", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
 
 
@@ -48,7 +51,9 @@ def as_whole(value: Any) -> Any:
 
 def as_flag(value: Any) -> Any:
     if isinstance(value, str | int):
-        return {"true": True, "1": True, "false": False, "0": False}.get(str(value).lower(), value)
+        return {"true": True, "1": True, "false": False, "0": False, "yes": True, "no": False}.get(
+            str(value).lower(), value
+        )
     return value
 
 
@@ -102,22 +107,25 @@ class Fields:
                     ours[name] = self._spellings[name](value)
                 except ValueError as error:
                     raise ValueError(f"{name}: {error}") from None
-            elif value is not None:
+            elif value not in (None, "", [], {}):
                 others[name] = value
         return Sorted(ours, others)
 
 
 def _one_slip(typed: str, meant: str) -> bool:
     """Two letters swapped, or one added, dropped or mistyped in a longer word. `send` is no slip for `end`."""
-    return sorted(typed) == sorted(meant) or (len(meant) >= 5 and abs(len(typed) - len(meant)) <= 1)
+    shared = sum(block.size for block in difflib.SequenceMatcher(None, typed, meant).get_matching_blocks())
+    return sorted(typed) == sorted(meant) or (len(meant) >= 5 and max(len(typed), len(meant)) - shared <= 1)
 
 
 def check_unit(others: Mapping[str, Any], units: Collection[str]) -> None:
     """A unit or a scale that is stated beside the values must be the one that their names give."""
     for name, value in others.items():
         plain = squeezed(name)
-        if re.fullmatch(r"(target|power|energy|limit|value)?(units?|uom|unitofmeasure(ment)?)", plain):
-            wrong = units and squeezed(str(value)) not in chain.from_iterable(_UNIT_NAMES[unit] for unit in units)
+        if re.fullmatch(r"(target|power|energy|limit|value)?(kwh?(total)?)?(units?|uom|unitofmeasure(ment)?)", plain):
+            stated = squeezed(str(value).replace("%", "percent"))
+            is_ours = stated in chain.from_iterable(_UNIT_NAMES[unit] for unit in units)
+            wrong = bool(units and not is_ours and _SOME_UNIT.fullmatch(stated))  # "Apt 4B" is no unit
         else:
             wrong = plain in ("scale", "scalefactor", "multiplier") and as_number(value) not in (1, "k", "none")
         if wrong:

@@ -20,6 +20,10 @@ _NUMBERS_KEPT = 3  # of one publication's tries, in case an earlier one is confi
 _Slot = str | int  # a newer publication takes the place of an older one in the same slot
 
 
+class Unanswered(ConnectionError):
+    """We gave the connection up. The broker did not hang up."""
+
+
 @dataclass
 class _Flight:
     slot: _Slot
@@ -32,8 +36,12 @@ class _Flight:
 class Outbox:
     """Since the newer replaces the older, the queue is bounded, and nothing stale is ever sent again."""
 
-    def __init__(self, connection: int, session: Session, vetting: Vetting, per_second: float | None) -> None:
-        self.connection, self._session, self._vetting = connection, session, vetting
+    def __init__(
+        self, connection: int, session: Session, vetting: Vetting, unanswered: set[str], per_second: float | None
+    ) -> None:
+        """`unanswered` has the topics that earlier connections left unconfirmed, and is kept up to date."""
+        self.connection, self._session, self._vetting, self._unanswered = connection, session, vetting, unanswered
+        self._parked: dict[_Slot, Publication] = {}  # the broker hangs up on these for now
         self._spacing_s = 1 / per_second if per_second else None
         self._urgent: OrderedDict[_Slot, Publication] = OrderedDict()
         self._later: OrderedDict[_Slot, Publication] = OrderedDict()
@@ -59,7 +67,11 @@ class Outbox:
         for publication in publications:
             slot = publication.topic if publication.retain else publication.replaces or next(self._serial)
             self._later.pop(slot, None)
+            self._parked.pop(slot, None)
             queue[slot] = publication
+        # Those that have had a turn go last, so that a broker which confirms nothing is still sent everything.
+        for slot in self._unanswered & queue.keys():
+            queue.move_to_end(slot)
         if len(self):
             self._changed.set()
             self.drained.clear()
@@ -76,16 +88,20 @@ class Outbox:
                 await self._send_again(flight)
             overdue = self.overdue
             if overdue >= _WINDOW:
-                raise ConnectionError(f"it has left {overdue:,} publishes unconfirmed")
+                self._unanswered.update(self.unconfirmed_topics())
+                raise Unanswered(f"it has left {overdue:,} publishes unconfirmed")
+            if due_again := [own for own in self._parked.values() if not self._vetting.is_refused(own.topic)]:
+                self.extend(due_again)
             for _ in range(min(len(self), _WINDOW - len(self._flights) + overdue)):
                 await self._send_next()
-            if not (self._flights or len(self)):
+            if not (self._flights or len(self) or self._parked):
                 self.drained.set()
             elif len(self) and len(self._flights) - overdue <= _WINDOW // 2:
                 await asyncio.sleep(0)
                 continue
+            due = [flight.due for flight in self._flights.values()] + [loop.time() + 1] * bool(self._parked)
             with suppress(TimeoutError):
-                async with asyncio.timeout_at(min((flight.due for flight in self._flights.values()), default=None)):
+                async with asyncio.timeout_at(min(due, default=None)):
                     await self._changed.wait()
 
     async def _send_next(self) -> None:
@@ -98,6 +114,8 @@ class Outbox:
         if vetted is not None:
             self._flights[slot] = _Flight(slot, vetted)
             await self._transmit(self._flights[slot])
+        elif isinstance(slot, str) and self._vetting.is_refused(publication.topic) and slot not in self._urgent:
+            self._parked[slot] = publication
 
     async def _send_again(self, flight: _Flight) -> None:
         if self._flights.get(flight.slot) is not flight:  # confirmed meanwhile
@@ -123,7 +141,10 @@ class Outbox:
     def _confirmed(self, mid: int) -> None:
         if flight := self._by_mid.pop(mid, None):
             flight.mids.remove(mid)
+            self._unanswered.discard(flight.publication.topic)
             self._land(flight)
+            if not (self._flights or len(self)):
+                self._unanswered.clear()
             self._changed.set()
 
     def _land(self, flight: _Flight) -> None:

@@ -18,7 +18,7 @@ from curtaild.mqtt.session import Session
 
 _PATIENCE_S = 2
 _DROPS = 2  # with a topic unconfirmed, which make it doubtful; and of trials, which make it refused
-_REFUSED_FOR_S = 600
+_REFUSED_FOR_S = 30
 _SPACES = " "  # stands for all topics with white space, which a broker takes or refuses alike: NATS refuses them
 
 
@@ -75,7 +75,7 @@ class Vetting:
     async def vet(self, publication: Publication) -> Publication | None:
         """What is left to publish of a doubtful one: itself, a stand-in, or nothing."""
         kind = self._kind(publication.topic)
-        if not self._is_refused(kind):
+        if not self.is_refused(kind):
             outcome = await self._try(publication)
             if outcome is not Trial.HUNG_UP:
                 self._spaces_pass |= kind == _SPACES
@@ -94,11 +94,13 @@ class Vetting:
                 break
         return outcome
 
-    def _is_refused(self, kind: str) -> bool:
-        return kind in self._refused_until and time.monotonic() < self._refused_until[kind]
+    def is_refused(self, topic: str, grace_s: float = 0) -> bool:
+        return topic in self._refused_until and time.monotonic() < self._refused_until[topic] + grace_s
 
     def problems(self) -> list[str]:
-        return [_in_words(kind) for kind in self._refused_until if kind != _SPACES and self._is_refused(kind)][:5]
+        """A problem outlasts its refusal, until the next trial has had its say."""
+        refused = [kind for kind in self._refused_until if kind != _SPACES and self.is_refused(kind, _REFUSED_FOR_S)]
+        return [_in_words(kind) for kind in refused[:5]]
 
     def warnings(self) -> list[str]:
         return [_in_words(_SPACES)] if _SPACES in self._refused_until else []
