@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from curtaild.calendar import Calendar
 from curtaild.metering.history import LoadHistory, MemoryArchive
-from curtaild.metering.readings import MEAN, READING, REGISTER, SAMPLE
+from curtaild.metering.readings import MARK, MEAN, READING, REGISTER, SAMPLE, Doubt
 from harness.timing import T0
 
 CALENDAR = Calendar(ZoneInfo("UTC"))
@@ -38,6 +38,11 @@ def counts(*values):
     return [row(REGISTER, 15 * n, value) for n, value in enumerate(values)]
 
 
+def fine(*values):
+    """Counted to the Wh."""
+    return counts(*(100.001 + value for value in values))
+
+
 @pytest.mark.parametrize(
     ("rows", "expected"),
     [
@@ -55,7 +60,16 @@ def counts(*values):
         pytest.param(counts(100, 101, 103), [4, 8, NAN], id="a register"),
         pytest.param([row(REGISTER, 0, 10), row(REGISTER, 60, 16)], [6, 6, 6, 6], id="an hourly register"),
         pytest.param([row(REGISTER, 0, 10), row(REGISTER, 180, 16)], [NAN] * 12, id="counts too far apart"),
-        pytest.param([*counts(10, 11), row(SAMPLE, 3, 99)], [4], id="a register outranks samples"),
+        pytest.param([*counts(10, 11), row(SAMPLE, 3, 6)], [4], id="a register outranks samples"),
+        pytest.param([*counts(10, 11), row(SAMPLE, 3, 99)], [NAN], id="unless they cannot both be true"),
+        pytest.param(counts(100, 99, 98, 97, 98), [-4, -4, -4, 4], id="a net register"),
+        pytest.param(counts(100, 101, 102, 102), [4, 4, NAN], id="less than a step is not nothing"),
+        pytest.param(counts(100, 101, 102, 102, 103), [4, 4, 2, 2], id="one step is spread"),
+        pytest.param(
+            [row(SAMPLE, 0, 0), row(MARK, 1, Doubt.OFFLINE)], [NAN], id="a minute of an interval, then offline"
+        ),
+        pytest.param([row(SAMPLE, 0, 3), row(MARK, 9, Doubt.OFFLINE)], [3], id="most of an interval, then offline"),
+        pytest.param([*counts(10, 11), row(MARK, 9, Doubt.NO_VOLTAGE)], [NAN], id="a mark voids a register too"),
         pytest.param([row(SAMPLE, 1, 2, channel=0, channels=2)], [NAN], id="a phase is missing"),
         pytest.param([row(SAMPLE, 1, 2, channel=n, channels=2) for n in (0, 1)], [4], id="phases add up"),
         pytest.param(
@@ -79,12 +93,14 @@ def test_interval_means(rows, expected):
         (counts(100, 101, 0, 103, 104), [4, 4, 4, 4], "register_zero"),
         (counts(100, 101, 0.2, 1.2, 2.2), [4, NAN, NAN, 4], "register_reset"),
         (counts(99998, 99999, 0, 1, 2), [4, NAN, NAN, 4], "register_reset"),
-        (counts(100, 101, 100.9, 103, 104), [4, NAN, NAN, 4], "register_fell"),
+        (counts(100, 101, 100.9, 103, 104), [4, 4, 4, 4], "register_fell"),
         (counts(100, 101, 9e6, 103, 104), [4, 4, 4, 4], "spike"),
         (counts(100, 101, 102, 9e6, 9e6 + 1, 9e6 + 2), [4, 4, NAN, 4, 4], "spike"),
-        (counts(100, 101, 101, 103, 104), [4, 4, 4, 4], "stale_value"),
-        (counts(100, 101, 101, 101, 104), [4, 4, 4, 4], "stale_value"),
-        (counts(100, 101, 100.9, 100.9, 100.9, 105, 106), [4, NAN, NAN, NAN, NAN, 4], "register_fell"),
+        (fine(0, 1, 2, 2, 4, 5), [4] * 5, "stale_value"),
+        (fine(0, 1, 2, 2, 2, 5), [4] * 5, "stale_value"),
+        (fine(0, 1, *[2] * 40, 42, 43), [4, 4, *[NAN] * 40, 4], "stale_value"),
+        (counts(100, 101, 100.9, 100.9, 100.9, 105, 106), [4] * 6, "register_fell"),
+        (fine(9, 10, 2, 3, 13, 14), [4, NAN, NAN, NAN, 4], "register_fell"),
         ([row(SAMPLE, n, 32000 if n == 7 else 4) for n in range(16)], [4], "spike"),
     ],
 )
@@ -95,8 +111,12 @@ def test_a_meter_that_lies_shows_no_false_reduction_and_is_counted_once(rows, ex
     assert history.faults[fault] == 1
 
 
-def test_a_load_that_is_really_off_reads_as_zero():
-    np.testing.assert_allclose(means(history_of(counts(100, 101, 101, 101, 103)), 4), [4, 0, 0, 8])
+@pytest.mark.parametrize("intervals", [1, 3, 60])
+def test_a_load_that_is_really_off_reads_as_zero_at_once_and_ever_after(intervals):
+    rows, expected = fine(0, 1, 2, *[2] * intervals, 3, 4), [4, 4, *[0] * intervals, 4, 4]
+    for heard in (len(rows) - 2, len(rows)):
+        history = history_of(*([each] for each in rows[:heard]), archive_between=True)
+        np.testing.assert_allclose(means(history, heard - 1), expected[: heard - 1], rtol=1e-5)
 
 
 @given(
@@ -124,5 +144,5 @@ def test_a_register_keeps_its_energy(steps):
         for minute, total in zip([*minutes, end], [*totals, totals[-1] + 1], strict=True)
     ]
     history = history_of(rows)
-    if not history.faults.total() and not np.isnan(kw := means(history, end // 15)).any():
+    if not np.isnan(kw := means(history, end // 15)).any() and not history.faults.total():
         assert kw.sum() / 4 == pytest.approx(totals[-1] + 1, rel=1e-4)

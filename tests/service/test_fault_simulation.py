@@ -14,7 +14,7 @@ from tests.service.simulated import checks
 from tests.service.simulated.day import Day
 
 SEEDS = int(os.environ.get("CURTAILD_SEEDS", "200"))
-FOUND_FAULTS = {776, 1292, 1438, 1719, 10946, 11710}  # in longer runs
+FOUND_FAULTS = {776, 1292, 1438, 1719, 3176, 10946, 11710}  # in longer runs
 
 
 def play(seed, crashes):

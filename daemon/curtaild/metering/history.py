@@ -16,6 +16,8 @@ from curtaild.arrays import Floats, Ints, Records
 from curtaild.calendar import MINUTE, Calendar
 from curtaild.metering import readings, series
 from curtaild.metering.readings import COARSE, MEAN, READING
+from curtaild.metering.registers import unsettled
+from curtaild.metering.spans import spans_of
 
 BLOCK = 1000  # a tile of float32 then fills one database page
 _MORE_THAN_ANY_SLOT = 2**40
@@ -92,6 +94,7 @@ class LoadHistory:
         self.max_kw = 1e6  # a register's step beyond this is a fault
         self.points_kept_from = 0  # the slot before which the archive has dropped its raw points
         self._pending = Tiles()
+        self._revised: defaultdict[int, list[int]] = defaultdict(list)  # by block: slots further back than `add` said
         self._fresh: defaultdict[int, dict[int, list[Records]]] = defaultdict(dict)
 
     @property
@@ -117,7 +120,7 @@ class LoadHistory:
         pieces["time"], pieces["seconds"] = end, end - start
         whole = (pieces["seconds"] == calendar.interval_s) & (pieces["channels"] == 1) & (pieces["kind"] == MEAN)
         stated = pieces[whole]
-        touched: defaultdict[int, list[int]] = defaultdict(list)
+        touched, self._revised = self._revised, defaultdict(list)
         for key, rows in _by_tile(stated["customer"], slots[whole]):
             self._state(key, stated["customer"][rows] % BLOCK, stated["value"][rows] * stated["sign"][rows])
             touched[key.block].append(key.slot)
@@ -136,19 +139,22 @@ class LoadHistory:
             tile = self._pending.stated[key] = overlay(tile, np.full(self.width(key.block), np.nan, np.float32))
         tile[columns] = kw
 
-    def read_block(self, block: int, slots: range) -> Floats:
-        """Slots x the block's customers, NaN where nothing is known."""
+    def read_block(self, block: int, slots: range, *, disputed: bool = False) -> Floats:
+        """Slots x the block's customers, NaN where nothing is known. With `disputed`, those gaps are told apart."""
         self._derive(block)
         kw = self._layer("stated", block, slots)
         for slot, tile in _present(self._pending.stated, block, slots):
             np.copyto(kw[slot - slots.start, : len(tile)], tile, where=~np.isnan(tile))
-        return series.first_known(kw, self._layer("derived", block, slots)) if np.isnan(kw).any() else kw
+        if np.isnan(kw).any():
+            derived = self._layer("derived", block, slots)
+            kw = series.first_known(kw, derived if disputed else series.undisputed(derived))
+        return kw
 
-    def read(self, slots: range, customers: Ints) -> Floats:
+    def read(self, slots: range, customers: Ints, *, disputed: bool = False) -> Floats:
         """Slots x `customers`, which are sorted."""
         kw = np.empty((len(slots), len(customers)), np.float32)
         for block, place, columns in split_blocks(customers):
-            kw[:, place] = self.read_block(block, slots)[:, columns]
+            kw[:, place] = self.read_block(block, slots, disputed=disputed)[:, columns]
         return kw
 
     def minutes(self, slot: int, count: int, customers: Ints) -> Floats | None:
@@ -160,12 +166,21 @@ class LoadHistory:
             points = self._points(block, slots, customers[place])
             if not len(points):
                 continue
-            spans = readings.spans(points, np.zeros(len(points), bool), _FAST_S, Counter()).within(self.max_kw, _FAST_S)
-            means = series.grid_means(spans, customers[place], start, MINUTE, count)
+            spans = spans_of(points, np.zeros(len(points), bool), self.max_gap_s, Counter())
+            fast = spans.within(self.max_kw, _FAST_S)
+            means = series.undisputed(series.grid_means(fast, points, customers[place], start, MINUTE, count))
             if not np.isnan(means).all():
                 kw = np.full((count, len(customers)), np.nan, np.float32) if kw is None else kw
                 kw[:, place] = means
         return kw
+
+    def raw_points(self, slots: range, customers: Ints) -> Records:
+        """Of `customers`, which are sorted."""
+        parts = [np.empty(0, READING)]
+        for block, place, _ in split_blocks(customers):
+            self._derive(block)
+            parts.append(self._points(block, slots, customers[place]))
+        return np.concatenate(parts)
 
     def changes(self) -> Tiles:
         """What the archive lacks. Call `archived` once it is safely there."""
@@ -212,26 +227,49 @@ class LoadHistory:
         return any(self._fresh.values())
 
     def _derive_run(self, block: int, arrived: Records, slots: range) -> None:
-        calendar = self.calendar
         # Judging one count takes two before it and one after, so a new one reaches that far.
-        reach = calendar.count(self.max_gap_s) * (0 if readings.is_mean(arrived).all() else 2)
-        changed = range(slots.start - reach, slots.stop + reach)
-        margin = 2 * calendar.count(self.max_gap_s)
-        customers = np.unique(arrived["customer"])
-        older = self._points(block, range(changed.start - margin, changed.stop + margin), customers)
-        is_fresh = np.arange(len(older) + len(arrived)) >= len(older)
-        spans = readings.spans(np.concatenate([older, arrived]), is_fresh, self.max_gap_s, self.faults).within(
-            self.max_kw
+        margin = 2 * self.calendar.count(self.max_gap_s)
+        changed = slots if readings.is_mean(arrived).all() else _widened(slots, margin)
+        older = self._points(block, _widened(changed, margin), np.unique(arrived["customer"]))
+        deep = self._unsettled(block, np.concatenate([older, arrived]), changed.start - 1)
+        if len(deep):
+            day, in_depth = _widened(slots, max(self.calendar.per_day, margin)), np.isin(arrived["customer"], deep)
+            revised = self._derive_slots(
+                block, self._points(block, _widened(day, margin), deep), arrived[in_depth], day
+            )
+            if beyond := [slot for slot in revised if slot not in changed]:
+                self._revised[block] += beyond
+            older, arrived = older[~np.isin(older["customer"], deep)], arrived[~in_depth]
+        if len(arrived):
+            self._derive_slots(block, older, arrived, changed)
+
+    def _unsettled(self, block: int, points: Records, slot_before: int) -> Ints:
+        """Customers for whom a whole day is looked at, since a count has stood still for long, or has fallen."""
+        found = unsettled(points, self.max_gap_s)
+        still = found.unless_known_idle
+        if len(still):
+            still = still[
+                ~np.isfinite(self._layer("derived", block, range(slot_before, slot_before + 1))[0, still % BLOCK])
+            ]
+        return np.union1d(found.always, still)
+
+    def _derive_slots(self, block: int, older: Records, arrived: Records, slots: range) -> list[int]:
+        """Gives the slots whose means have changed."""
+        calendar, customers, points = self.calendar, np.unique(arrived["customer"]), np.concatenate([older, arrived])
+        spans = spans_of(points, np.arange(len(points)) >= len(older), self.max_gap_s, self.faults).within(self.max_kw)
+        means = series.grid_means(
+            spans, points, customers, calendar.start(slots.start), calendar.interval_s, len(slots)
         )
-        means = series.grid_means(spans, customers, calendar.start(changed.start), calendar.interval_s, len(changed))
-        tiles = self._layer("derived", block, changed)
-        for slot, tile, new in zip(changed, tiles, means.astype(np.float32), strict=True):
-            old = tile[customers % BLOCK]
-            if slot < self.points_kept_from + margin:
-                new = series.first_known(old, new)
-            if not np.array_equal(old, new, equal_nan=True):
-                tile[customers % BLOCK] = new
-                self._pending.derived[block, slot] = tile.copy()
+        tiles, columns = self._layer("derived", block, slots), customers % BLOCK
+        old, new = tiles[:, columns], means.astype(np.float32)
+        # Where the raw points are gone, a late one can only fill a gap.
+        pruned = max(self.points_kept_from + 2 * calendar.count(self.max_gap_s) - slots.start, 0)
+        new[:pruned] = series.first_known(old[:pruned], new[:pruned])
+        self.faults["disputed"] += int(((new == series.DISPUTED) & (old != series.DISPUTED)).sum())
+        tiles[:, columns] = new
+        rows = np.flatnonzero(((old != new) & ~(np.isnan(old) & np.isnan(new))).any(1)).tolist()
+        self._pending.derived |= {(block, slots[row]): tiles[row].copy() for row in rows}
+        return [slots[row] for row in rows]
 
 
 def split_blocks(customers: Ints) -> list[tuple[int, slice, Ints | slice]]:
@@ -243,3 +281,7 @@ def split_blocks(customers: Ints) -> list[tuple[int, slice, Ints | slice]]:
         columns = customers[first:last] % BLOCK
         parts.append((block, slice(first, last), slice(BLOCK) if len(columns) == BLOCK else columns))
     return parts
+
+
+def _widened(slots: range, by: int) -> range:
+    return range(slots.start - by, slots.stop + by)

@@ -34,10 +34,12 @@ def ranked_by(ledger: Ledger, event: Event) -> tuple[int, ...]:
 
 
 def bridged(ledger: Ledger, slots: range, customers: Ints, day: int) -> tuple[Floats, Bools]:
-    """Metered load with short gaps bridged, and where they were."""
+    """Metered load with short gaps bridged, and where they were. A gap that the meter's messages caused is not."""
     margin = ledger.calendar.count(series.BRIDGED_S)
-    wide = ledger.profiles.metered(range(slots.start - margin, slots.stop + margin), customers, day)
-    kw = series.bridge(wide, ledger.calendar.interval_s)[margin:-margin]
+    wide = ledger.profiles.history.read(range(slots.start - margin, slots.stop + margin), customers, disputed=True)
+    disputed = wide == series.DISPUTED
+    wide = ledger.profiles.screened(series.undisputed(wide), customers, day)
+    kw = series.bridge(wide, ledger.calendar.interval_s, disputed)[margin:-margin]
     return kw, np.isnan(wide[margin:-margin]) & ~np.isnan(kw)
 
 
@@ -67,6 +69,7 @@ def baselines(ledger: Ledger, event: Event, slots: range, customers: Ints) -> Ba
         (metered, _), edges = bridged(ledger, window, customers[group], day), calendar.edges(window)
         # After days on end of calls there is no undisturbed window, and so no adjustment.
         _, disturbed = locate(customers[group], ledger.book.spells(edges[0], edges[-1]))
+        metered = profiles.fit_for_baseline(metered, customers[group], day)
         metered[:, disturbed] = np.nan
         factor[group], offset_kw[group] = baseline.adjustment(ledger.profiles.rule, plain, metered)
     kw = kw * factor.astype(np.float32) + offset_kw.astype(np.float32)
@@ -82,7 +85,10 @@ def load_before(ledger: Ledger, event: Event, customers: Ints) -> Floats:
     calendar, level = ledger.calendar, np.empty(len(customers), np.float32)
     ends, hour = _undisturbed_until(ledger, event, customers, 0), calendar.count(HOUR)
     for end in np.unique(ends).tolist():
-        kw = ledger.profiles.metered(range(end - 4 * hour, end), customers[ends == end], calendar.day(event.start))
+        group, day = customers[ends == end], calendar.day(event.start)
+        kw = ledger.profiles.fit_for_baseline(
+            ledger.profiles.metered(range(end - 4 * hour, end), group, day), group, day
+        )
         level[ends == end] = series.first_known(series.known_mean(kw[-hour:]), series.known_mean(kw))
     return level
 

@@ -35,6 +35,7 @@ class Profile:
     noise_share: Floats
     lowest_kw: Floats
     highest_kw: Floats
+    highest_usual_kw: Floats
     floor_kw: Floats  # a typical day's lowest load
     daytime_kw: Floats
     exports: Bools
@@ -118,6 +119,9 @@ class Profiles:
         kw[(kw < low) | (kw > high) | ((kw == 0) & (floor > 2 * self._deepest_kw[customers]))] = np.nan
         return kw
 
+    def fit_for_baseline(self, kw: Floats, customers: Ints, day: int) -> Floats:
+        return np.where(kw > self.figures("highest_usual_kw", day, customers), np.nan, kw)
+
     def count_spikes(self, readings: Records) -> None:
         """Count the means that `screened` will leave out, where today's limits are at hand."""
         means = readings[(readings["kind"] == MEAN) & (readings["channels"] == 1)]
@@ -145,8 +149,8 @@ class Profiles:
 
     def _summarise(self, key: _Key, days_kw: Floats, days: Ints, like_days: Bools) -> Profile:
         keep, of = self.rule.days(key.working)
-        low, high = believable(days_kw)
-        days_kw[(days_kw < low) | (days_kw > high)] = np.nan
+        limits = believable(days_kw)
+        days_kw[(days_kw < limits.lowest_kw) | (days_kw > limits.highest_usual_kw)] = np.nan
         for index, kw in enumerate(days_kw):
             days_kw[index] = series.bridge(kw, self.calendar.interval_s)
         baseline_kw, used = average_days(days_kw, keep, of, key.ranked_by)
@@ -158,8 +162,7 @@ class Profiles:
             usual.drift_kw,
             usual.jitter_kw,
             usual.noise_share,
-            low,
-            high,
+            *limits,
             floor_kw=series.known_mean(np.fmin.reduce(days_kw, 1)),
             daytime_kw=series.known_mean(usual.load_kw[8 * per_hour : 20 * per_hour]),
             exports=np.fmin.reduce(usual.load_kw, 0) < 0,

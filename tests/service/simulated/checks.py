@@ -148,7 +148,9 @@ def _check_cap(day, report, status):
     cap, group = report["cap"], day.terms["cap"].get("group")
     assert all(status[key] == cap[key] for key in ("peak_kw", "intervals_over", "intervals_unproven", "kwh_over"))
     assert (status["shortfall_kw"] > 0) == (cap["kwh_over"] > 0)
-    members = [name for name in day.setup.enrolled if group in (None, day.setup.customers[name].rules["group"])]
+    members = [
+        name for name in day.enrolled_at_close["cap"] if group in (None, day.setup.customers[name].rules["group"])
+    ]
     members = {*members, *(own["customer"] for own in report["customers"])}
     surely_over = 0
     for index, start, end in _intervals(day, report):

@@ -43,7 +43,7 @@ class Day:
         self.minute, self.delayed, self.paused = FIRST_MINUTE, [], False
         self.statuses, self.reports, self.capacities, self.targets_kw = {}, {}, [], []
         self.triggers, self.terms = {}, {}  # by event: the utility's latest, and whoever's latest
-        self.pauses = defaultdict(list)
+        self.pauses, self.enrolled_at_close = defaultdict(list), {}
         self.excused, self.opted_out, self.excluded = set(), set(), set()
 
     def _import_history(self):
@@ -102,6 +102,8 @@ class Day:
         for name, status in news.items():
             if status != self.statuses.get(name):
                 self.statuses[name] = status
+                if status["state"] not in OPEN:
+                    self.enrolled_at_close.setdefault(name, set(self.setup.enrolled))
                 self.on_status(self, status)
         return refusals
 
