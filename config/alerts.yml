@@ -14,6 +14,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $value | humanizePercentage }} of meters have sent nothing for half an hour."
+      - alert: CurtaildLoadLeftOff
+        expr: curtaild_unconfirmed_restores > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value }} relays have not confirmed their restore. `curtaild status` names them."
       - alert: CurtaildBrokerLost
         expr: curtaild_broker_connected == 0
         for: 1m

@@ -26,9 +26,9 @@ def test_the_lease_is_renewed_never_outlasts_the_event_and_is_not_retained(site,
         site.tick(minute)
     with Probe(site.broker.port, ["cmnd/#", "site/#"]) as late:
         site.tick(30)
-        site.wait(lambda: len(late.heard) >= 3 and devices.on("cmnd/plug-1/POWER1"))
-        assert [payload for topic, payload in late.heard if "cmnd" in topic] == ["ON"]
-    assert devices.on("cmnd/plug-1/TimedPower1") == ["600000,OFF", "600000,OFF", "240000,OFF"]
+        site.wait(lambda: len(late.heard) >= 4 and len(devices.on("cmnd/plug-1/TimedPower1")) == 4)
+        assert [payload for topic, payload in late.heard if "POWER1" in topic] == ["ON"]
+    assert devices.on("cmnd/plug-1/TimedPower1") == ["600000,OFF", "600000,OFF", "240000,OFF", ""]
 
 
 def test_a_restart_renews_the_lease_and_a_relay_taken_out_of_the_file_is_still_restored(site, devices):
@@ -50,3 +50,24 @@ def test_check_warns_of_a_relay_with_no_timer_and_refuses_one_that_escapes_its_t
         "line 5",
         "line 6",
     ]
+
+
+def test_a_restore_is_repeated_through_a_real_broker_until_the_relay_reports_it(site, devices):
+    site.probe.send("stat/plug-1/RESULT", {"POWER": "OFF"})
+    for minute in (30, 31, 32):
+        site.tick(minute)
+    site.wait(lambda: devices.on("cmnd/plug-1/POWER1").count("ON") == 3)
+    assert "NOT RESTORED" in site.cli("status").out
+    assert "did not confirm a restore" in site.health()["warnings"][0]
+    site.probe.send("stat/plug-1/POWER", b"ON")
+    site.tick(60)
+    assert "NOT RESTORED" not in site.cli("status").out
+    assert devices.on("cmnd/plug-1/POWER1").count("ON") == 3
+
+
+@pytest.mark.parametrize("cells", ["tasmota,p,0", "zigbee2mqtt,p,2", "shelly-gen1,p,l1", "own,p,1"])
+def test_a_channel_that_cannot_be_honoured_is_refused(offline, cells):
+    offline.configure('[relays.own]\ntopic = "r/{device}"\nshed = "0"\nrestore = "1"')
+    offline.write("customers.csv", f"{CUSTOMERS}fan,off,1,{cells}\n")
+    ran = offline.cli("check")
+    assert (ran.code, "line 4: relay_channel" in ran.err) == (78, True)

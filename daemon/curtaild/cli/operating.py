@@ -66,6 +66,10 @@ def status(config: ConfigPath = DEFAULT_CONFIG, as_json: AsJson = False) -> None
     if health:
         pairs += [("PROBLEM", words) for words in health["problems"]]
         pairs += [("warning", words) for words in health["warnings"]]
+    pairs += [
+        ("NOT RESTORED", f"{own['customer']}: {own['relay']}, since {when(own['since'])}")
+        for own in view["unconfirmed_restores"][:20]
+    ]
     print_pairs(pairs)
     keys = ("target_kw", "delivered_kw", "shortfall_kw", "customers")
     rows = [(e["id"], e["state"], when(e["start"]), e["end"][11:16], *map(e.get, keys)) for e in view["events"]]
@@ -207,6 +211,7 @@ def explain(
             (f"event {printable(view['event'] or '')}".strip(), view["why"]),
             ("answers", f"{view['reliability']:.0%} of calls"),
             ("last reading", when(view["last_reading"]) if view["last_reading"] else "none in the last 2 days"),
+            ("meter", f"{view['meter']['trust']}: {view['meter']['why']}"),
             ("left", ", ".join(f"{left:g} {what}" for what, left in limits.items() if left is not None) or "no limit"),
             (
                 "baseline",

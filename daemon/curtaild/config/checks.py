@@ -7,8 +7,10 @@ from pydantic import ValidationError
 
 from curtaild.config.file import load_config, read_toml
 from curtaild.config.model import Config
+from curtaild.devices.patterns import without_overlap
+from curtaild.devices.relays import access_to_add
 from curtaild.devices.sources import Sources
-from curtaild.devices.switches import read_switches
+from curtaild.devices.switches import Switch, read_switches
 from curtaild.files.customers import Enrolment
 from curtaild.parsing.errors import BadConfig, quoted
 from curtaild.parsing.settings import is_loopback
@@ -73,12 +75,7 @@ def check_setup(path: Path) -> tuple[Enrolment, list[str]]:
     except BadConfig as error:
         faults += error.faults
     try:
-        warnings += [
-            f"customer {quoted(customer)}: {switch.name} has no timer, so its load stays off if the daemon dies"
-            for (customer, _), switches in read_switches(config, enrolment).items()
-            for switch in switches
-            if not switch.has_timer
-        ]
+        warnings += _relay_notes([switch for own in read_switches(config, enrolment).values() for switch in own])
     except BadConfig as error:
         faults += error.faults
     if faults:
@@ -86,6 +83,20 @@ def check_setup(path: Path) -> tuple[Enrolment, list[str]]:
     if not is_loopback(config.mqtt.address.name) and not config.mqtt.uses_tls:
         warnings.append(f"mqtt: the connection to {config.mqtt.host} is not encrypted; set tls = true")
     return enrolment, warnings + enrolment.notes
+
+
+def _relay_notes(switches: list[Switch]) -> list[str]:
+    notes = [
+        f"customer {quoted(wiring.customer)}: {wiring.name} has no timer, so its load stays off if the daemon dies"
+        for wiring in (switch.wiring for switch in switches)
+        if not wiring.timer
+    ]
+    notes += [f"relays: these need {needs}" for needs in sorted({switch.needs for switch in switches} - {""})]
+    if filters := without_overlap(each for switch in switches for each in switch.wiring.filters):
+        notes.append(f"relays: a restore is confirmed by the relay's own report. {access_to_add(filters)}")
+    if mute := [switch.wiring.name for switch in switches if not switch.wiring.states]:
+        notes.append(f"relays: without state_topics, a restore is sent once and not confirmed, as for {mute[0]}")
+    return notes
 
 
 def _customer_faults(path: Path) -> list[str]:

@@ -11,9 +11,10 @@ from dataclasses import replace
 from paho.mqtt.client import MQTTMessage, topic_matches_sub
 
 from curtaild.devices.meter_messages import MeterMessages
+from curtaild.devices.patterns import without_overlap
 from curtaild.devices.settings import MeterContext
 from curtaild.files.customers import Enrolment
-from curtaild.metering.readings import MEAN, REGISTER
+from curtaild.metering.readings import MARK, MEAN, REGISTER
 from curtaild.mqtt.endpoint import Endpoint
 from curtaild.mqtt.session import Session, stay_connected
 from curtaild.parsing.errors import quoted
@@ -37,7 +38,8 @@ class Listener:
             lines += [f"passed over: {reason}" for reason in self.meters.take(topic, payload, now, retained)]
         except Refused as refusal:
             lines.append(f"refused: {refusal}; the payload is {quoted(payload.decode(errors='replace'), 200)}")
-        rows = intake.take().tolist()
+        taken = intake.take()
+        rows = taken[taken["kind"] != MARK].tolist()
         for customer, moment, value, seconds, kind, _, channels, sign in rows[-_SHOWN_ROWS:]:
             what = {
                 MEAN: f"{value:,g} kW over the {seconds:g} s up to",
@@ -53,7 +55,10 @@ class Listener:
     async def listen(
         self, extra_topics: list[str], show: Callable[[str], None], count: int | None, seconds: float | None
     ) -> None:
-        topics, done, heard = [*self.meters.subscriptions, *extra_topics], asyncio.Event(), 0
+        topics = without_overlap(
+            [*self.meters.subscriptions, *self.meters.sources.optional_subscriptions, *extra_topics]
+        )
+        done, heard = asyncio.Event(), 0
         own = self.broker
 
         async def endpoint() -> Endpoint:

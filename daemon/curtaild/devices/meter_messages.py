@@ -1,6 +1,8 @@
 """Send a meter's message to its reader: the contract's, or a source's."""
 
 from collections import Counter
+from collections.abc import Mapping
+from typing import Any
 
 from curtaild.devices.intake import Intake
 from curtaild.devices.settings import MeterContext
@@ -9,10 +11,14 @@ from curtaild.mqtt import incoming
 from curtaild.programme.fleet import Fleet
 from curtaild.programme.messages import Refused
 
+MEMORY = "meter"  # the kind of document
+
 
 class MeterMessages:
-    def __init__(self, context: MeterContext, fleet: Fleet, faults: Counter[str]) -> None:
-        self.intake, self.sources = Intake(context, fleet, faults), Sources(context, fleet.numbers)
+    def __init__(
+        self, context: MeterContext, fleet: Fleet, faults: Counter[str], memories: Mapping[str, Any] | None = None
+    ) -> None:
+        self.intake, self.sources = Intake(context, fleet, faults), Sources(context, fleet.numbers, memories)
         self.batch_topic = f"{context.prefix}/meters"
         self.stem = self.batch_topic + "/"
 
@@ -31,10 +37,12 @@ class MeterMessages:
         if topic == self.batch_topic:
             self.intake.batch(payload, None if aged else now)
             return []
-        matches, passed, refusals = self.sources.matching(topic), [], []
-        for source in matches:
+        matches, passed, refusals = list(self.sources.matching(topic)), [], []
+        if self.sources.read_condition(topic, payload, now, self.intake) and not matches:
+            return ["it says whether the device is online or switched on"]
+        for source, match in matches:
             try:
-                self.sources.read(source, topic, payload, now, aged, self.intake)
+                self.sources.read(source, match, payload, now, aged, self.intake)
             except Skipped as skipped:
                 passed.append(str(skipped))
             except Refused as refusal:

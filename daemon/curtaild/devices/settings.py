@@ -8,13 +8,14 @@ from importlib.resources import files
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
+from curtaild.devices.payloads import alternatives
 from curtaild.parsing.errors import quoted
 from curtaild.parsing.settings import Settings, Zone, valid_filter
 
-_Paths = str | tuple[str, ...] | None
-_WILDCARDS = ("{device}", "{customer}", "{part}")
+_BESIDE_THE_VALUE = ("voltage", "current", "state", "counter")
+_OTHER_TOPICS = ("availability", "state_topics", "ask_topic", "ask", "clear_topic", "clear")
 
 
 @cache
@@ -32,23 +33,54 @@ def _with_preset(kind: Literal["sources", "relays"], content: Any) -> Any:
     if ("energy" in content) != ("power" in content) and kind == "sources":
         other = "power" if "energy" in content else "energy"
         defaults = {key: value for key, value in defaults.items() if other not in key}
-    return defaults | content
+    return {key: value for key, value in defaults.items() if key not in _unfitting(defaults, content)} | content
 
 
-def subscription(pattern: str) -> str:
-    return "/".join("+" if level in _WILDCARDS else level for level in pattern.split("/"))
+def _unfitting(preset: dict[str, Any], content: dict[str, Any]) -> tuple[str, ...]:
+    """What else a device says is known only for the preset's own kind of value, and its own tree of topics."""
+    keys: tuple[str, ...] = ()
+    if isinstance(power := content.get("power"), str) and not _last_keys(power) <= _last_keys(preset.get("power", "")):
+        keys += _BESIDE_THE_VALUE
+    if "topic" in content and str(content["topic"]).split("/")[0] != preset.get("topic", "").split("/")[0]:
+        keys += _OTHER_TOPICS
+    return keys
+
+
+def _last_keys(path: str) -> set[tuple[str, ...]]:
+    return {keys[-1:] for keys in alternatives(path)}
 
 
 def _valid_pattern(pattern: str) -> str:
-    if re.search(r"[{}]", valid_filter(subscription(pattern))):
+    whole_levels = re.sub(r"(?<![^/])\{(device|customer|part)\}(?![^/])", "+", pattern)
+    if re.search(r"[{}]", valid_filter(whole_levels)):
         raise ValueError("the only placeholders are {device} and {part}, each as a whole level")
     return pattern
+
+
+def _valid_path(path: str) -> str:
+    try:
+        alternatives(path)
+    except ValueError:
+        raise ValueError('a key in brackets is a JSON string, such as ["a.b"]') from None
+    return path
+
+
+def _valid_template(topic: str) -> str:
+    if re.search(r"[+#{}]", valid_filter(re.sub(r"\{(device|_?channel|customer)\}", "x", topic))):
+        raise ValueError("has a wildcard, or a placeholder other than {device}, {channel} and {customer}")
+    return topic
+
+
+_Pattern = Annotated[str, AfterValidator(_valid_pattern)]
+_Path = Annotated[str, AfterValidator(_valid_path)]
+_Paths = _Path | tuple[_Path, ...] | None
+_Template = Annotated[str, AfterValidator(_valid_template)]
 
 
 class Source(Settings):
     preset: str | None = None
     """Gives defaults for the other keys."""
-    topic: Annotated[str, AfterValidator(_valid_pattern)]
+    topic: _Pattern
     """May hold `+`, `#`, and the levels `{device}` and `{part}`."""
     customer: str | None = None
     """Whose load this is. Default: the customer whose id is the `{device}`."""
@@ -58,7 +90,8 @@ class Source(Settings):
     """The values of `{part}`, such as phases, which are added up."""
     power: _Paths = None
     """A path into the JSON such as `ENERGY.Power`, or `.` for a bare number. A list is added up, and so is
-    an array at the path. `a | b` takes the first that is present."""
+    an array at the path. `a | b` takes the first that is present. A key that is empty or holds a dot is
+    spelled `["a.b"]`."""
     export_power: _Paths = None
     """Subtracted from `power`."""
     power_unit: Literal["W", "kW", "MW"] | None = None
@@ -70,8 +103,10 @@ class Source(Settings):
     """Multiplies the values: a transformer's ratio, a pulse's worth, or -1 for a generation meter."""
     seconds: float | None = Field(None, ge=1, le=86400)
     """`power` is the mean over so many seconds up to the time. Default: it is a sample."""
-    time: str | None = None
+    time: _Path | None = None
     """A path to ISO 8601 text, or to epoch seconds or milliseconds. Default, and where it is absent: arrival."""
+    delayed: bool = False
+    """Its readings always come minutes after their times, which is otherwise taken for a wrong clock."""
     timezone: Zone | None = None
     """For times with no offset. Default: the portfolio's."""
     on_change: bool = False
@@ -83,6 +118,19 @@ class Source(Settings):
     """The topic also carries other things: pass over messages without the value, and unknown devices."""
     skip_repeats: bool = False
     """A message that is the same, byte for byte, as the one before comes from a cache."""
+    voltage: _Path | None = None
+    """A key beside the value; `""` for none. With 0 V, a device that is not off has lost its sensor."""
+    current: _Path | None = None
+    """A key beside the value. Power with no current is not believed."""
+    state: _Path | None = None
+    """A key beside the value, which is on or off. Power while off is not believed."""
+    counter: _Path | None = None
+    """A key beside the value: a register that is only held against `power`."""
+    counter_unit: Literal["Wh", "kWh", "MWh"] = "kWh"
+    availability: tuple[_Pattern, ...] = ()
+    """Topics that say online or offline. One without `{device}` is a gateway's, and speaks for all."""
+    state_topics: dict[_Pattern, _Path] = Field(default_factory=dict)
+    """From other topics that say whether the device is switched on, to the path in them."""
 
     @model_validator(mode="before")
     @classmethod
@@ -113,29 +161,39 @@ class Source(Settings):
 
 class Relay(Settings):
     preset: str | None = None
-    topic: str
-    """A template. `{device}` and `{channel}` come from the customers file."""
+    topic: _Template
+    """A template. `{device}` and `{channel}` come from the customers file. `{_channel}` is `_` and the channel,
+    or nothing where none is given."""
     shed: str
     """The payload that sheds the load. `{seconds}` or `{milliseconds}` sets the device's own timer."""
     restore: str
-    restore_topic: str | None = None
+    restore_topic: _Template | None = None
     """Default: `topic`."""
     channel: str = "0"
     """Where the customers file gives none."""
     lease_seconds: int = Field(600, ge=10, le=1800)
     """The timer's length. It is renewed after a third of that, and never runs past `until`."""
+    channels: re.Pattern[str] = re.compile(r"\w+", re.ASCII)
+    """A regular expression for the channels that the device can have."""
+    state_topics: dict[_Template, str] = Field(default_factory=dict)
+    """From the topics on which the relay reports, to the path of its state. With none, nothing is confirmed."""
+    inverted: bool = False
+    """It reports on while the load is shed."""
+    availability: tuple[_Template, ...] = ()
+    """Topics that say online or offline. A relay that comes back is told its state again at once."""
+    ask_topic: _Template | None = None
+    ask: str = ""
+    """The payload that makes it report its state."""
+    clear_topic: _Template | None = None
+    clear: str = ""
+    """The payload that clears its timer, where `restore` does not."""
+    needs: str = ""
+    """What `check` says that the device needs."""
 
     @model_validator(mode="before")
     @classmethod
     def _preset(cls, content: Any) -> Any:
         return _with_preset("relays", content)
-
-    @field_validator("topic", "restore_topic")
-    @classmethod
-    def _publishable(cls, topic: str) -> str:
-        if re.search(r"[+#{}]", valid_filter(re.sub(r"\{(device|channel|customer)\}", "x", topic))):
-            raise ValueError("has a wildcard, or a placeholder other than {device}, {channel} and {customer}")
-        return topic
 
     @property
     def has_timer(self) -> bool:

@@ -3,25 +3,25 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 from zoneinfo import ZoneInfo
 
-import pydantic_core
-from paho.mqtt.client import topic_matches_sub
-
-from curtaild.calendar import DAY, MINUTE
+from curtaild.calendar import DAY
+from curtaild.devices import patterns
+from curtaild.devices.fields import Fields
 from curtaild.devices.intake import Intake
-from curtaild.devices.settings import MeterContext, Source, subscription
-from curtaild.metering.readings import MEAN, REGISTER, SAMPLE
+from curtaild.devices.meter import MOST_CHANNELS, Channels, Meter
+from curtaild.devices.payloads import ABSENT, document_of, find, flag_in, is_online
+from curtaild.devices.settings import MeterContext, Source
+from curtaild.metering.readings import Doubt
+from curtaild.metering.trust import FAULT_WORDS
 from curtaild.parsing import times
 from curtaild.parsing.dialect import Dialect
 from curtaild.parsing.errors import BadConfig, BadInput, quoted
-from curtaild.parsing.units import TO_KILO
+from curtaild.programme.messages import Refused
 
-_ABSENT = object()
-_MOST_CHANNELS = 100
 _OLDEST_S = 30 * DAY  # a live meter that says it is further behind has a wrong clock
 
 
@@ -29,79 +29,54 @@ class Skipped(Exception):
     """Not a reading, and nobody's fault. The text says why."""
 
 
-def _at(document: Any, path: str) -> Any:
-    for option in path.split("|"):
-        value = document
-        for step in re.findall(r"[^.\[\]]+", option.strip()):
-            if isinstance(value, list) and step.isdecimal() and int(step) < len(value):
-                value = value[int(step)]
-            else:
-                value = value.get(step, _ABSENT) if isinstance(value, dict) else _ABSENT
-        if value is not _ABSENT:
-            return value
-    return _ABSENT
-
-
-class _Sample(NamedTuple):
-    time: float
-    kw: float
-
-
-class _Channels(NamedTuple):
-    """How many series add up to a customer's load."""
-
-    power: int
-    energy: int
-
-
-@dataclass
-class _Meter:
-    """One device, or one part of it, and what it said last."""
-
-    customer: str
-    channel: int
-    export_channel: int
-    payload: bytes = b""
-    sample: _Sample | None = None
-
-
 @dataclass
 class _Mapped:
     settings: Source
     zone: ZoneInfo
-    subscription: str
-    levels: list[str]
-    meters: dict[tuple[str, str], _Meter] = field(default_factory=dict)  # by device and part
+    topic: re.Pattern[str]
+    availability: list[re.Pattern[str]]
+    states: list[tuple[re.Pattern[str], str]]
+    meters: dict[tuple[str, str], Meter] = field(default_factory=dict)  # by device and part
+
+
+def _mapped(source: Source, zone: ZoneInfo) -> _Mapped:
+    return _Mapped(
+        source,
+        ZoneInfo(source.timezone) if source.timezone else zone,
+        patterns.matcher(source.topic, source.devices),
+        [patterns.matcher(topic, source.devices) for topic in source.availability],
+        [(patterns.matcher(topic, source.devices), path) for topic, path in source.state_topics.items()],
+    )
 
 
 class Sources:
-    def __init__(self, context: MeterContext, customers: Mapping[str, object]) -> None:
-        self.mapped: list[_Mapped] = []
-        self.customers, faults = customers, list[str]()
+    def __init__(
+        self, context: MeterContext, customers: Mapping[str, object], memories: Mapping[str, Any] | None = None
+    ) -> None:
+        self.mapped = [_mapped(source, context.zone) for source in context.tables.sources]
+        self.customers, self._memories, faults = customers, dict(memories or {}), list[str]()
+        self.is_shed: Callable[[str], bool] = lambda _device: False
+        self._watches_clocks = context.on_system_clock
+        self._to_remember: dict[str, Meter] = {}
         self._power_channels, self._energy_channels = Counter[str](), Counter[str]()
         self._feeding: dict[tuple[str, bool], _Mapped] = {}  # by customer, and whether with power
-        for index, source in enumerate(context.tables.sources):
-            levels = source.topic.replace("{customer}", "{device}").split("/")
-            own = _Mapped(
-                source,
-                ZoneInfo(source.timezone) if source.timezone else context.zone,
-                subscription(source.topic),
-                levels,
-            )
-            self.mapped.append(own)
-            contract = (f"{context.prefix}/{name}/" for name in ("meters", "events", "replies", "clock"))
-            if (source.topic + "/").startswith(tuple(contract)):
+        contract = tuple(f"{context.prefix}/{name}/" for name in ("meters", "events", "replies", "clock"))
+        for index, own in enumerate(self.mapped):
+            source = own.settings
+            if (source.topic + "/").startswith(contract):
                 faults.append(
                     f"sources[{index}]: {quoted(source.topic)} is read as the contract says, never as a source"
                 )
             for device, customer in ({"": source.customer} if source.customer else source.devices).items():
                 if customer not in customers:
                     faults.append(f"sources[{index}]: customer {quoted(customer)} is not in the customers file")
+                if "/" in device and re.search("[+#]", device):
+                    faults.append(f"sources[{index}]: no topic can name the device {quoted(device)}")
                 self._enlist(own, device, customer)
         faults += [
-            f"sources: customer {quoted(c)} has over {_MOST_CHANNELS} meters"
+            f"sources: customer {quoted(c)} has over {MOST_CHANNELS} meters"
             for c, n in self._power_channels.items()
-            if n > _MOST_CHANNELS
+            if n > MOST_CHANNELS
         ]
         if faults:
             raise BadConfig(*faults)
@@ -109,69 +84,146 @@ class Sources:
     def _enlist(self, own: _Mapped, device: str, customer: str) -> None:
         """A customer's load is known only when all its channels are, so each meter gets a number."""
         for part in own.settings.parts or ("",):
-            channel = self._power_channels[customer]
-            own.meters[device, part] = _Meter(customer, channel, _MOST_CHANNELS + channel)
+            self._add_meter(own, device, part, customer, self._power_channels[customer])
             self._power_channels[customer] += 1
             self._energy_channels[customer] += 1 + bool(own.settings.export_energy)
 
+    def _add_meter(self, own: _Mapped, device: str, part: str, customer: str, channel: int) -> Meter:
+        source = own.settings
+        # With anything here changed, what was remembered would mean something else.
+        key = f"{customer} {device} {part} {source.topic} {source.power} {source.power_unit} {source.scale}"
+        meter = own.meters[device, part] = Meter(source, customer, device, channel, key)
+        if key in self._memories:
+            meter.recall(self._memories.pop(key))
+        return meter
+
     @property
     def subscriptions(self) -> list[str]:
-        return list(dict.fromkeys(own.subscription for own in self.mapped))
+        return [
+            each for own in self.mapped for each in patterns.subscriptions(own.settings.topic, own.settings.devices)
+        ]
 
-    def matching(self, topic: str) -> list[_Mapped]:
-        return [own for own in self.mapped if topic_matches_sub(own.subscription, topic)]
+    @property
+    def optional_subscriptions(self) -> list[str]:
+        """Readings are taken without these, but with less to hold them against."""
+        return [
+            each
+            for source in (own.settings for own in self.mapped)
+            for topic in (*source.availability, *source.state_topics)
+            for each in patterns.subscriptions(topic, source.devices)
+        ]
 
-    def read(self, own: _Mapped, topic: str, payload: bytes, now: float | None, aged: bool, intake: Intake) -> None:
-        """Add the message's rows to `intake`, or raise Refused or Skipped. An `aged` one may be old."""
-        source = own.settings
-        meter, channels = self._meter(own, topic, intake)
+    def take_memories(self) -> dict[str, Any]:
+        """Of the meters for which they have changed."""
+        changed, self._to_remember = self._to_remember, {}
+        return {key: meter.memory() for key, meter in changed.items()}
+
+    def interrupted(self) -> None:
+        """Messages may have been missed."""
+        for memory in self._memories.values():
+            memory["hold"]["sure"] = False
+        for own in self.mapped:
+            for meter in own.meters.values():
+                meter.hold.sure = False
+                meter.terms.clear()
+
+    def matching(self, topic: str) -> Iterator[tuple[_Mapped, re.Match[str]]]:
+        return ((own, match) for own in self.mapped if (match := own.topic.fullmatch(topic)))
+
+    def read_condition(self, topic: str, payload: bytes, now: float | None, intake: Intake) -> bool:
+        """Whether a device is online, or switched on. False if no source has the topic for that."""
+        known = False
+        for own in self.mapped:
+            for match in filter(None, (pattern.fullmatch(topic) for pattern in own.availability)):
+                known, online = True, is_online(payload)
+                for meter in self._meters_of(own, match, intake) if online is not None else ():
+                    if not online and not meter.offline:
+                        intake.faults["offline"] += 1
+                        meter.lose(Doubt.OFFLINE, now, intake)
+                    # A gateway that is back says nothing of its devices.
+                    meter.offline = not online and "device" in match.re.groupindex
+                    self._to_remember[meter.key] = meter
+            for pattern, path in own.states:
+                if named := pattern.fullmatch(topic):
+                    known, is_on = True, flag_in(find(document_of(payload), path))
+                    for meter in self._meters_of(own, named, intake):
+                        if is_on not in (None, meter.is_on):
+                            meter.is_on, self._to_remember[meter.key] = is_on, meter
+        return known
+
+    def _meters_of(self, own: _Mapped, match: re.Match[str], intake: Intake) -> list[Meter]:
+        device = match.groupdict().get("device")
+        if device is None:
+            return list(own.meters.values())
+        if own.settings.customer or not (device in own.settings.devices or device in self.customers):
+            return []
         try:
-            document = pydantic_core.from_json(payload)
-        except ValueError:
-            document = payload.decode(errors="replace")
-        last_sample, meter.sample = meter.sample, None  # nothing is held across an error, or our own absence
-        kw, export_kw, kwh, export_kwh = (
-            _total(document, paths, source, intake)
-            for paths in (source.power, source.export_power, source.energy, source.export_energy)
-        )
-        meter.sample = None if aged else last_sample
-        if kw == 0 and source.export_power and export_kw is None and kwh is None:
-            raise Skipped("it shows no import and says nothing of export")
-        if kw is None and kwh is None:
-            reason = f"there is no {source.power or source.energy} in the payload"
-            raise Skipped(reason) if source.skip_missing else intake.refusal("unreadable", reason)
-        repeated, meter.payload = source.skip_repeats and payload == meter.payload, payload[:4096]
-        moment = _moment(document, own, now, intake)
-        if moment is None and not aged:
-            moment = now
-        if repeated or moment is None:
-            intake.faults["stale_value"] += 1
-            raise Skipped(
-                "it repeats the last message" if repeated else "it has no time, and is retained or was queued"
-            )
-        number = intake.number(meter.customer)
-        if kw is not None:
-            kw = (kw - (export_kw or 0)) * TO_KILO[source.power_unit or "kW"] * source.scale
-            intake.check_power(number, kw)
-            for at, value, seconds in self._held(source, meter, moment, kw, intake):
-                intake.rows.append(
-                    (number, at, value, seconds, MEAN if source.seconds else SAMPLE, meter.channel, channels.power, 1)
-                )
-        scale, sign = TO_KILO[source.energy_unit or "kWh"] * abs(source.scale), 1 if source.scale > 0 else -1
-        for count, channel, direction in ((kwh, meter.channel, sign), (export_kwh, meter.export_channel, -sign)):
-            if count is not None:
-                intake.rows.append((number, moment, count * scale, 0, REGISTER, channel, channels.energy, direction))
+            return [self._meter(own, device, part, intake)[0] for part in own.settings.parts or ("",)]
+        except (Skipped, Refused):
+            return []
 
-    def _meter(self, own: _Mapped, topic: str, intake: Intake) -> tuple[_Meter, _Channels]:
+    def read(
+        self, own: _Mapped, match: re.Match[str], payload: bytes, now: float | None, aged: bool, intake: Intake
+    ) -> None:
+        """Add the message's rows to `intake`, or raise Refused or Skipped. An `aged` one may be old."""
+        named = match.groupdict()
+        meter, channels = self._meter(own, named.get("device", ""), named.get("part", ""), intake)
+        source, document = own.settings, document_of(payload)
+        standing = meter.standing()
+        repeated, meter.payload = source.skip_repeats and payload == meter.payload, payload[:4096]
+        try:
+            if repeated:
+                intake.faults["stale_value"] += 1
+                raise Skipped("it repeats the last message")
+            meter.hold.sure &= not aged
+            self._read(meter, channels, document, self._moment(own, meter, document, now, aged, intake), intake)
+        finally:
+            if source.on_change or standing != meter.standing():
+                self._to_remember[meter.key] = meter
+
+    def _read(self, meter: Meter, channels: Channels, document: Any, moment: float | None, intake: Intake) -> None:
+        source, fields = meter.source, Fields(meter, document, moment or 0, intake)
+        said = fields.said()
+        has_value = any(value is not None for value in (said.kw, said.kwh, said.export_kwh))
+        intake.faults["error_marker"] += bool(fields.faults)
+        if fields.power_is_faulty and source.on_change:
+            meter.lose(Doubt.UNAVAILABLE, moment, intake)
+        elif fields.faults and moment is not None:
+            meter.note(Doubt.ERROR_MARKER, moment, intake)
+        if fields.faults and not has_value:
+            raise Refused(fields.faults[0])
+        if moment is None and (has_value or fields.is_partial):
+            intake.faults["stale_value"] += 1
+            if said.kw != meter.hold.kw:  # it has changed, and nobody knows when
+                meter.hold.drop()
+            meter.terms.clear()
+            raise Skipped("it has no time, and is retained or was queued")
+        if moment is not None:
+            if doubt := meter.contradiction(said, shed_by_us=self.is_shed(meter.device)):
+                intake.faults[doubt.name.lower()] += 1
+                meter.lose(doubt, moment, intake)
+                raise Skipped(FAULT_WORDS[doubt.name.lower()])
+            try:
+                intake.check_power(intake.number(meter.customer), said.kw or 0)
+            except Refused:
+                meter.hold.drop()
+                raise
+            if meter.take(said, moment, channels, intake):
+                return
+        if fields.is_partial:
+            raise Skipped("it has only a part of the load, and the rest has not been heard")
+        reason = f"there is no {source.power or source.energy} in the payload"
+        raise Skipped(reason) if source.skip_missing else intake.refusal("unreadable", reason)
+
+    def _meter(self, own: _Mapped, device: str, part: str, intake: Intake) -> tuple[Meter, Channels]:
         """The meter, and how many power and register channels its customer has."""
-        source, named = own.settings, dict(zip(own.levels, topic.split("/"), strict=False))
-        device, part = "" if source.customer else named.get("{device}", ""), named.get("{part}", "")
+        source = own.settings
         if part not in (source.parts or ("",)):
             raise Skipped(f"the part {quoted(part)} is not listed in parts")
         if source.customer or source.devices:
             if (meter := own.meters.get((device, part))) is None:
                 raise Skipped(f"the device {quoted(device)} is not listed in devices")
-            return meter, _Channels(self._power_channels[meter.customer], self._energy_channels[meter.customer])
+            return meter, Channels(self._power_channels[meter.customer], self._energy_channels[meter.customer])
         if device not in self.customers and source.skip_missing:
             raise Skipped(f"{quoted(device)} is not a customer's id; map it with devices")
         intake.number(device)
@@ -181,57 +233,39 @@ class Sources:
                 f"another source feeds customer {quoted(device)}: list it under devices in both, to add them up",
             )
         channel, parts = source.parts.index(part) if source.parts else 0, max(len(source.parts), 1)
-        meter = own.meters.setdefault((device, part), _Meter(device, channel, _MOST_CHANNELS + channel))
-        return meter, _Channels(parts, parts * (1 + bool(source.export_energy)))
+        meter = own.meters.get((device, part)) or self._add_meter(own, device, part, device, channel)
+        return meter, Channels(parts, parts * (1 + bool(source.export_energy)))
 
-    def _held(
-        self, source: Source, meter: _Meter, moment: float, kw: float, intake: Intake
-    ) -> Iterator[tuple[float, float, float]]:
-        """Time, kW and seconds. An unchanged value is filled in once the next report shows that the meter lived."""
-        if (
-            source.on_change
-            and meter.sample
-            and intake.hold_s < moment - meter.sample.time <= source.hold_minutes * MINUTE
-        ):
-            intake.faults["held_value"] += 1
-            for step in range(1, math.ceil((moment - meter.sample.time) / intake.interval_s)):
-                yield meter.sample.time + step * intake.interval_s, meter.sample.kw, intake.hold_s
-        if meter.sample is None or moment >= meter.sample.time:
-            meter.sample = _Sample(moment, kw)
-        yield moment, kw, source.seconds or intake.hold_s
-
-
-def _total(document: Any, paths: str | tuple[str, ...] | None, source: Source, intake: Intake) -> float | None:
-    """None where the message lacks the value."""
-    found = [_at(document, path) for path in ((paths,) if isinstance(paths, str) else paths or ())]
-    if not found or any(value is _ABSENT for value in found):
-        return None
-    total = 0.0
-    for value in (each for own in found for each in (own if isinstance(own, list) and own else [own])):
-        try:
-            number = math.nan if isinstance(value, bool) else float(value)
-        except (TypeError, ValueError, OverflowError):
-            number = math.nan
-        if not abs(number) < 1e15 or number in source.error_values:
-            raise intake.refusal("error_marker", f"{quoted(value)} is not a reading")
-        total += number
-    return total
+    def _moment(
+        self, own: _Mapped, meter: Meter, document: Any, now: float | None, aged: bool, intake: Intake
+    ) -> float | None:
+        """When the message was true: by its stamp where that can be believed, and else by its arrival."""
+        arrival, source = None if aged else now, own.settings
+        if (stamp := _stamp(document, own, now, intake)) is None:
+            return arrival
+        # The external clock may lag its readings, or lead them, as a replay does.
+        is_near = now is None or abs(stamp - now) <= _OLDEST_S
+        if is_near and self._watches_clocks and not (source.seconds or source.delayed):
+            for misdated in meter.clock.watch(stamp, arrival) if arrival is not None else ():
+                meter.take_back(misdated, intake)
+            stamp += meter.clock.behind_s
+        believed = is_near and stamp <= intake.latest
+        if meter.clock.behind_s or not believed:
+            intake.faults["wrong_clock"] += 1
+            if now is not None:
+                meter.note(Doubt.WRONG_CLOCK, now, intake)
+        return stamp if believed else arrival
 
 
-def _moment(document: Any, own: _Mapped, now: float | None, intake: Intake) -> float | None:
-    """The time that the message states, if it can be believed."""
-    stamp = _at(document, own.settings.time) if own.settings.time else None
-    if stamp is None or stamp is _ABSENT:
+def _stamp(document: Any, own: _Mapped, now: float | None, intake: Intake) -> float | None:
+    """NaN for one that is no time."""
+    stamp = find(document, own.settings.time) if own.settings.time else None
+    if stamp is None or stamp is ABSENT:
         return None
     try:
         found = times.instants(times.parse_all([str(stamp)[:100]], [""], Dialect()), own.zone)
-        early, late = float(found.early[0]), float(found.late[0])
     except BadInput:
-        early = late = math.nan
+        return math.nan
+    early, late = float(found.early[0]), float(found.late[0])
     intake.faults["repeated_hour"] += late > early
-    moment = late if now is not None and abs(late - now) < abs(early - now) else early
-    # Only the external clock may lag its readings, and by no more than a replay would.
-    if moment <= intake.latest and (now is None or abs(moment - now) <= _OLDEST_S):
-        return moment
-    intake.faults["wrong_clock"] += 1
-    return None
+    return late if now is not None and abs(late - now) < abs(early - now) else early

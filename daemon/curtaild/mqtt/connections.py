@@ -12,7 +12,7 @@ from curtaild.log import log
 from curtaild.mqtt.connection import Connection
 from curtaild.mqtt.endpoint import Endpoint
 from curtaild.mqtt.inbox import Arrival
-from curtaild.mqtt.links import Link, Ready
+from curtaild.mqtt.links import Dispensable, Link, Ready
 from curtaild.mqtt.outbox import Outbox, Unanswered
 from curtaild.mqtt.outgoing import DaemonPayload, Publication, Topics, encoded
 from curtaild.mqtt.session import Session
@@ -76,19 +76,25 @@ class Connections:
         found = self._vetting.problems()
         if overdue := self.overdue:
             found.append(f"The broker has not confirmed {counted(overdue, 'message')}, sent more than once.")
-        for own in self._links.values():
-            if own.session and own.session.refused:
-                found.append(f"The broker refused the subscription to {', '.join(sorted(own.session.refused))}.")
+        if refused := [topic for topic in self._refused() if not isinstance(topic, Dispensable)]:
+            found.append(f"The broker refused the subscription to {', '.join(refused)}.")
         return found + ([] if self._heard else self._lost_probes())
 
     def warnings(self) -> list[str]:
         found = self._vetting.warnings() + (self._lost_probes() if self._heard else [])
+        if refused := [topic for topic in self._refused() if isinstance(topic, Dispensable)]:
+            found.append(
+                f"Devices' own state cannot be read. Let the daemon's account subscribe to {', '.join(refused)}."
+            )
         if any(own.session and own.round_trip is Trial.NO_CONNECTION for own in self._links.values()):
             found.append(
                 "The round trip is not proven: the broker took no connection for the probe. Allow client ids that "
                 f"start with {self._endpoint.client_id}, or set mqtt.probe = false."
             )
         return found
+
+    def _refused(self) -> list[str]:
+        return sorted(topic for own in self._links.values() if own.session for topic in own.session.refused)
 
     @property
     def _heard(self) -> bool:

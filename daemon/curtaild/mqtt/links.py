@@ -78,4 +78,12 @@ class Links:
 
     def may_be_old(self, message: Message, now: float) -> bool:
         """MQTT does not say when a message was published, only that it was after the last sign of having caught up."""
-        return message.retained or now - self.caught_up.get(message.link, now) > _FRESH_S
+        return message.retained or not self.was_recent(message.link, now)
+
+    def was_recent(self, link: Link, now: float) -> bool:
+        """Whether it had caught up just now."""
+        return now - self.caught_up.get(link, now) <= _FRESH_S
+
+
+class Dispensable(str):
+    """A topic filter that the daemon can do without, if the broker refuses it."""

@@ -4,6 +4,8 @@ import numpy as np
 
 from curtaild.arrays import Records
 from curtaild.calendar import HOUR, MINUTE
+from curtaild.devices.meter_messages import MEMORY
+from curtaild.devices.relays import REPORTED
 from curtaild.dispatch.changes import Changes
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.store.records import Store
@@ -30,11 +32,15 @@ class Committer:
         self._in_journal += len(readings)
 
     def keep_only_readings(self) -> None:
-        self.documents.clear()
-        if self._readings:
-            with self._store.writing():
+        """And what else devices have said."""
+        with self._store.writing():
+            for (kind, key), body in self.documents.items():
+                if kind in (MEMORY, REPORTED):
+                    self._store.put(kind, key, body)
+            if self._readings:
                 self._store.archive.append_journal(np.concatenate(self._readings))
-            self._readings.clear()
+        self.documents.clear()
+        self._readings.clear()
 
     def _moved_on(self, now: int, period_s: int) -> bool:
         return self._saved_at is None or now // period_s != self._saved_at // period_s

@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -13,16 +12,27 @@ from pydantic import ValidationError
 
 from curtaild.arrays import Records
 from curtaild.config.model import Config
-from curtaild.devices.meter_messages import MeterMessages
-from curtaild.devices.relays import KIND as RELAY
-from curtaild.devices.relays import Relays
+from curtaild.devices.meter_messages import MEMORY, MeterMessages
+from curtaild.devices.patterns import without_overlap
+from curtaild.devices.relays import Relays, unconfirmed_restores
 from curtaild.devices.switches import read_switches
 from curtaild.dispatch.changes import Changes
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.files.customers import Enrolment
 from curtaild.log import log
+from curtaild.metering.readings import MARK
 from curtaild.mqtt import incoming, schemas
-from curtaild.mqtt.links import AllConfirmed, CaughtUp, Connected, Incoming, Link, LinkChange, Links, Message
+from curtaild.mqtt.links import (
+    AllConfirmed,
+    CaughtUp,
+    Connected,
+    Dispensable,
+    Incoming,
+    Link,
+    LinkChange,
+    Links,
+    Message,
+)
 from curtaild.mqtt.outgoing import Publication, Topics, encoded
 from curtaild.mqtt.publications import Publisher
 from curtaild.mqtt.rejections import Rejections
@@ -86,13 +96,13 @@ class Engine:
         with store.writing():
             self.dispatcher, imported = state.take_over(store, config, enrolment.customers, self._faults)
             self.portfolio = portfolio = self.dispatcher.portfolio
-            relays_on_record = store.all(RELAY)
+            self._relays = Relays(portfolio, read_switches(config, enrolment), store.all, save)
+            self._meters = MeterMessages(config.meter_context(), portfolio.fleet, self._meter_faults, store.all(MEMORY))
             host = Host(self.dispatcher, store, save, self._refuse, f"{config.mqtt.prefix} {config.mqtt.host}")
             self.bridges = {name: source.open_bridge(host) for name, source in config.trigger_sources().items()}
         self.config, self._enrolment = config, enrolment
         portfolio.history.faults = self._meter_faults
-        self._meters = MeterMessages(config.meter_context(), portfolio.fleet, self._meter_faults)
-        self._relays = Relays(portfolio, read_switches(config, enrolment), relays_on_record, partial(save, RELAY))
+        self._meters.sources.is_shed = lambda device: device in self._relays.shed_devices
         self._publisher = Publisher(portfolio, self.topics, config.retention.status_days)
         self._chores = Chores(portfolio, store, self._publisher, config)
         self._note_open_statuses()
@@ -132,9 +142,10 @@ class Engine:
         """On the external clock, all inputs must come in one order, and so over one link."""
         orders = [self.topics("events"), self.topics("replies", "#"), self.topics("clock")]
         orders += [bridge.topic for bridge in self.bridges.values() if bridge.topic]
-        if self.external:
-            return {Link.CONTROL: orders + self._meters.subscriptions}
-        return {Link.CONTROL: orders, Link.METERS: self._meters.subscriptions}
+        readings = list(dict.fromkeys(self._meters.subscriptions))
+        states = without_overlap([*readings, *self._meters.sources.optional_subscriptions, *self._relays.subscriptions])
+        devices = readings + [Dispensable(topic) for topic in states if topic not in readings]
+        return {Link.CONTROL: orders + devices} if self.external else {Link.CONTROL: orders, Link.METERS: devices}
 
     def step(self, inputs: Sequence[Incoming]) -> None:
         """Once this returns, the messages may be acknowledged and the output published."""
@@ -202,7 +213,8 @@ class Engine:
             meter_faults=self._meter_faults.copy(),
             own_faults=self._faults.total,
             problems=self._faults.problems(),
-            warnings=self._faults.warnings(),
+            warnings=(*self._faults.warnings(), *self._relays.warnings()),
+            unconfirmed_restores=len(unconfirmed_restores(self._relays.on_record, self.portfolio.now)),
         )
 
     @property
@@ -270,6 +282,7 @@ class Engine:
             with self.changing():
                 bridge.receive(payload, retained=message.retained, waited=aged)
         elif not (topic + "/").startswith(self._order_topics):
+            self._relays.hear(topic, payload, aged=aged)
             self._meters.take(topic, payload, now, aged)
             return
         elif topic == self.topics("clock"):
@@ -309,7 +322,17 @@ class Engine:
             return dict.fromkeys(Link, self.portfolio.now)
         return {link: stored[link.value] for link in self._had_session}
 
+    def _may_have_missed_readings(self, connected: Connected) -> bool:
+        """A broker keeps nothing for us that was published with QoS 0."""
+        if self.external:
+            return not connected.resumed
+        return connected.link is Link.METERS and not (
+            connected.resumed and self._links.was_recent(Link.METERS, connected.at)
+        )
+
     def _take_change(self, change: LinkChange) -> None:
+        if isinstance(change, Connected) and self._may_have_missed_readings(change):
+            self._meters.sources.interrupted()
         self._links.take(change)
         if isinstance(change, Connected):
             if change.link in self._had_session and not change.resumed and not self.config.mqtt.embedded:
@@ -335,9 +358,11 @@ class Engine:
         self._urgent.append(Publication(self.topics("status", "clock"), encoded(echo), retain=False))
 
     def _collect_readings(self) -> None:
+        for key, memory in self._meters.sources.take_memories().items():
+            self._committer.save(MEMORY, key, memory)
         if self._meters.intake.rows:
             readings = self._meters.intake.take()
-            self._counts["readings"] += len(readings)
+            self._counts["readings"] += int((readings["kind"] != MARK).sum())
             self._committer.journal(readings)
             self._unapplied.append(readings)
 

@@ -28,6 +28,7 @@ class EngineVitals:
     counts: Counter[str]  # readings, commands, refusals, and decisions by kind
     meter_faults: Counter[str]
     own_faults: int
+    unconfirmed_restores: int
     problems: tuple[str, ...]
     warnings: tuple[str, ...]
 

@@ -10,7 +10,8 @@ from curtaild.web.backend import Backend
 
 FAULTS = (
     "unreadable", "unknown_customer", "error_marker", "spike", "stale_value", "wrong_clock", "repeated_hour",
-    "held_value", "register_zero", "register_reset", "register_fell",
+    "held_value", "register_zero", "register_reset", "register_fell", "offline", "power_while_off", "no_voltage",
+    "count_disagrees", "disputed",
 )  # fmt: skip
 
 
@@ -28,6 +29,7 @@ class _Collector(Collector):
             "problems": ("Listed by /healthz, which fails with any", len(engine.problems) + len(loop.problems)),
             "warnings": ("Listed by /healthz", len(engine.warnings) + len(loop.warnings)),
             "unconfirmed_publishes": ("Sent more than once, and not yet confirmed", loop.unconfirmed_publishes),
+            "unconfirmed_restores": ("Relays that have not reported on, a minute after", engine.unconfirmed_restores),
             "paused": ("1 while an operator has paused dispatch", engine.paused),
             "customers": ("In the customers file", engine.customers),
             "customers_curtailed": ("Under a curtail command", sum(status.customers for status in active)),

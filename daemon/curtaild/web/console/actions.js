@@ -102,6 +102,7 @@ export async function showCustomer(id) {
   const body = [
     row.name && h("p", { class: "soft" }, row.name),
     text(row.event ? `${row.event}: ${row.why}` : row.why),
+    text(`Meter ${row.meter.trust}. ${row.meter.why}`),
     figures([["Answers", percent(row.reliability)], ["Baseline error", percent(row.baseline_rrmse)], ["Hours left", left(row.hours_left_this_year)], ["Events left", left(row.events_left_this_month)]]),
     table("Strategies", [["Strategy", (own) => own.strategy], ["Claim", (own) => kw(own.claim_kw), "number"],
       ["Estimate", (own) => `${number(own.estimate_kw)} ± ${kw(own.uncertainty_kw)}`, "number"]], row.strategies),

@@ -62,7 +62,7 @@ export async function customersPage(status) {
     ["Customer", (row) => [button(row.customer, () => showCustomer(row.customer), { class: "link" }), " ", row.excluded && pill("bad", "excluded"), row.name && h("small", {}, row.name)]],
     ["Estimate", (row) => [`${number(deepest(row).estimate_kw)} ± ${kw(deepest(row).uncertainty_kw)}`, h("small", {}, deepest(row).strategy)], "number"],
     ["Answers", (row) => percent(row.reliability), "number"],
-    ["Meter", freshness, "nowrap"],
+    ["Meter", (row) => [freshness(row), h("small", { title: row.meter.why }, row.meter.trust)], "nowrap"],
     ["Hours left", (row) => (row.hours_left_this_year === null ? "no limit" : number(row.hours_left_this_year)), "number optional"],
     [found.event ? `For ${found.event}` : "Calls", (row) => row.why, "optional"],
   ], found.customers);

@@ -10,6 +10,7 @@ from curtaild.dispatch import rules
 from curtaild.dispatch.observation import Observation
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.dispatch.usage import events_served, served_this_year_s
+from curtaild.metering.trust import trust_in
 from curtaild.mqtt.outgoing import command_payload
 from curtaild.parsing.numbers import figure
 from curtaild.parsing.times import iso
@@ -61,7 +62,7 @@ def _rows(portfolio: Portfolio, customers: Ints, event: Event | None) -> list[Vi
     last = np.minimum(calendar.start(slots.stop) - heard[::-1].argmax(0) * calendar.interval_s, now)
     left_s = fleet.rule("max_per_year_s") - served_this_year_s(portfolio)
     events_left = fleet.rule("max_events_per_month") - events_served(portfolio, now, "month")
-    reasons = _reasons(portfolio, customers, event)
+    reasons, meters = _reasons(portfolio, customers, event), _meters(portfolio, customers)
     return [
         {
             "customer": fleet.ids.names[customer],
@@ -79,11 +80,34 @@ def _rows(portfolio: Portfolio, customers: Ints, event: Event | None) -> list[Vi
             ],
             "reliability": figure(estimates.shows[row]),
             "last_reading": iso(int(last[row]), calendar.zone) if heard[:, row].any() else None,
+            "meter": meters[row],
             "hours_left_this_year": figure(max(left_s[customer], 0) / HOUR),
             "events_left_this_month": figure(max(events_left[customer], 0)),
             "why": reasons[row],
         }
         for row, customer in enumerate(customers.tolist())
+    ]
+
+
+def _meters(portfolio: Portfolio, customers: Ints) -> list[View]:
+    calendar, history = portfolio.calendar, portfolio.history
+    slots = range(calendar.slot(portfolio.now - DAY), calendar.slot(portfolio.now) + 1)
+    points, stored_kw = history.raw_points(slots, customers), history.read(slots, customers, disputed=True)
+    profiles, day = portfolio.profiles, calendar.day(portfolio.now)
+    believed_kw = profiles.fit_for_baseline(profiles.metered(slots, customers, day), customers, day)
+    found = (
+        trust_in(
+            points[points["customer"] == customer],
+            stored_kw[:, n],
+            believed_kw[:, n],
+            calendar.interval_s,
+            history.max_gap_s,
+        )
+        for n, customer in enumerate(customers.tolist())
+    )
+    return [
+        {"trust": own.level, "measured": figure(own.measured_share), "faults": own.faults, "why": own.reason}
+        for own in found
     ]
 
 

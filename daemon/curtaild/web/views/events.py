@@ -5,6 +5,7 @@ from dataclasses import asdict, replace
 import numpy as np
 
 from curtaild.arrays import OFF
+from curtaild.devices.relays import ON_RECORD, unconfirmed_restores
 from curtaild.dispatch import planner, rules
 from curtaild.dispatch.observation import Observation
 from curtaild.dispatch.portfolio import Portfolio
@@ -58,6 +59,10 @@ def overview(portfolio: Portfolio, store: Store) -> View:
         "now": iso(portfolio.now, portfolio.calendar.zone) if portfolio.has_time else None,
         "timezone": portfolio.calendar.zone.key,
         "mode": portfolio.controls.mode,
+        "unconfirmed_restores": [
+            {"customer": own.customer, "relay": own.relay, "since": iso(own.since, portfolio.calendar.zone)}
+            for own in unconfirmed_restores(store.all(ON_RECORD), portfolio.now)
+        ],
         "customers": len(portfolio.fleet.numbers),
         "excluded": len(portfolio.controls.excluded),
         "groups": sorted(portfolio.fleet.groups)[:200],

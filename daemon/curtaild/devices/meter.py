@@ -1,0 +1,180 @@
+"""One meter of a source: its messages become readings, or doubts where they speak against each other."""
+
+import math
+from dataclasses import asdict, dataclass, field
+from typing import Any, NamedTuple
+
+from curtaild.calendar import MINUTE
+from curtaild.devices.clocks import MeterClock
+from curtaild.devices.holding import Counted, Hold
+from curtaild.devices.intake import Intake
+from curtaild.devices.settings import Source
+from curtaild.metering.readings import MARK, MEAN, REGISTER, SAMPLE, Doubt
+
+MOST_CHANNELS = 100
+_STANDBY_KW = 0.025  # a plug's own use, and what rounds to 0 A
+_MOST_VOIDED_S = 24 * 60 * MINUTE
+
+
+class Channels(NamedTuple):
+    """How many series add up to a customer's load."""
+
+    power: int
+    energy: int
+
+
+class Said(NamedTuple):
+    """One message, with the source's units and scale applied. None for what it does not say."""
+
+    kw: float | None
+    kwh: float | None
+    export_kwh: float | None
+    counter_kwh: float | None
+    live_phases: int | None
+    has_current: bool | None
+    is_on: bool | None
+
+
+@dataclass
+class Meter:
+    """One device, or one part of it."""
+
+    source: Source
+    customer: str
+    device: str
+    channel: int
+    key: str  # under which it is remembered
+    payload: bytes = b""
+    clock: MeterClock = field(default_factory=MeterClock)
+    hold: Hold = field(default_factory=Hold)
+    terms: dict[str, tuple[float, float]] = field(default_factory=dict)  # by path: the time and value last heard
+    offline: bool = False
+    is_on: bool | None = None
+    last_values: tuple[float | None, ...] = ()
+    live_phases: int = 0  # the most that it has had
+    measures_current: bool = False
+    suspect_since: float | None = None  # its counter outran its power once
+    noted: dict[Doubt, float] = field(default_factory=dict)  # the interval in which each was last marked
+
+    def memory(self) -> dict[str, Any]:
+        """What a restart must not lose. These names are stored."""
+        return {
+            "hold": asdict(self.hold), "terms": self.terms, "clock": asdict(self.clock), "offline": self.offline,
+            "is_on": self.is_on, "last_values": self.last_values, "live_phases": self.live_phases,
+            "measures_current": self.measures_current,
+        }  # fmt: skip
+
+    def standing(self) -> tuple[object, ...]:
+        """That part of its memory which seldom changes."""
+        clock = (round(self.clock.behind_s / MINUTE), len(self.clock.undecided))
+        return self.offline, self.is_on, self.live_phases, self.measures_current, clock
+
+    def recall(self, memory: dict[str, Any]) -> None:
+        self.hold, self.clock = Hold(**memory["hold"]), MeterClock(**memory["clock"])
+        self.terms = {path: (moment, value) for path, (moment, value) in memory["terms"].items()}
+        self.offline, self.is_on, self.last_values = memory["offline"], memory["is_on"], tuple(memory["last_values"])
+        self.live_phases, self.measures_current = memory["live_phases"], memory["measures_current"]
+
+    def mark(self, doubt: Doubt, moment: float, intake: Intake) -> None:
+        intake.rows.append((intake.number(self.customer), moment, doubt, 0, MARK, self.channel, 1, 1))
+
+    def take_back(self, moment: float, intake: Intake) -> None:
+        for channel in (self.channel, MOST_CHANNELS + self.channel)[: 1 + bool(self.source.export_energy)]:
+            intake.rows.append((intake.number(self.customer), moment, Doubt.MISDATED, 0, MARK, channel, 1, 1))
+        self.hold.drop()
+
+    def note(self, doubt: Doubt, moment: float, intake: Intake) -> None:
+        """For a doubt that changes no mean, one mark in an interval is enough."""
+        if self.noted.get(doubt) != (interval := moment // intake.interval_s):
+            self.noted[doubt] = interval
+            self.mark(doubt, moment, intake)
+
+    def lose(self, doubt: Doubt, moment: float | None, intake: Intake) -> None:
+        """Nothing that it said before holds any longer."""
+        self.hold.drop()
+        self.terms.clear()
+        if moment is not None:
+            self.mark(doubt, moment, intake)
+
+    def contradiction(self, said: Said, *, shed_by_us: bool) -> Doubt | None:
+        """Why a message cannot be believed."""
+        values = (said.kw, said.kwh, said.export_kwh, said.counter_kwh)
+        self.offline &= values == self.last_values or not self.last_values  # a gateway repeats, and a device changes
+        self.last_values = values if any(value is not None for value in values) else self.last_values
+        self.is_on = self.is_on if said.is_on is None else said.is_on
+        self.live_phases = max(self.live_phases, said.live_phases or 0)
+        self.measures_current |= bool(said.has_current)
+        if self.offline:
+            return Doubt.OFFLINE
+        kw = self.hold.kw if said.kw is None and self.source.on_change else said.kw
+        no_current = said.kw is not None and said.has_current is False and self.measures_current
+        if kw is not None and abs(kw) > _STANDBY_KW * abs(self.source.scale) and (said.is_on is False or no_current):
+            return Doubt.POWER_WHILE_OFF
+        # Many plugs measure behind their relay, and so show 0 V while they are off.
+        is_off = shed_by_us if self.is_on is None else not self.is_on
+        if said.live_phases is not None and not is_off:
+            dead = not kw if said.live_phases == 0 else said.live_phases < self.live_phases
+            return Doubt.NO_VOLTAGE if dead else None
+        return None
+
+    def take(self, said: Said, moment: float, channels: Channels, intake: Intake) -> bool:
+        """False if that gave no reading."""
+        source, number, before = self.source, intake.number(self.customer), len(intake.rows)
+        kind, seconds = (MEAN, source.seconds) if source.seconds else (SAMPLE, intake.hold_s)
+        for at, kw in self._power(said, moment, intake):
+            intake.rows.append((number, at, kw, seconds, kind, self.channel, channels.power, 1))
+        sign = 1 if source.scale > 0 else -1
+        for kwh, channel, own in (
+            (said.kwh, self.channel, sign),
+            (said.export_kwh, MOST_CHANNELS + self.channel, -sign),
+        ):
+            if kwh is not None:
+                intake.rows.append((number, moment, kwh, 0, REGISTER, channel, channels.energy, own))
+        return len(intake.rows) > before
+
+    def _power(self, said: Said, moment: float, intake: Intake) -> list[tuple[float, float]]:
+        """Times and kW. A value that is reported on change is filled in once a message shows that the meter lived."""
+        source, hold = self.source, self.hold
+        stated = [] if said.kw is None else [(moment, said.kw)]
+        if source.seconds or (moment < hold.heard and hold.kw is not None):
+            return stated
+        count_kwh = said.kwh if said.counter_kwh is None else said.counter_kwh
+        counted, unheard_s = hold.check(moment, said.kw, count_kwh), moment - hold.heard
+        if counted is Counted.MORE and not source.energy:  # where it is a register too, that has the last word
+            self._dispute(moment, said.kw, intake)
+        elif count_kwh != hold.count_kwh:
+            self.suspect_since = None
+        held_kw, filled = hold.kw if source.on_change else None, []
+        if held_kw is not None:
+            if counted is Counted.UNKNOWN and not hold.sure and said.kw is None and count_kwh is None:
+                return []  # a count may yet confirm it
+            believed = counted is Counted.SAME or (counted is Counted.UNKNOWN and hold.sure)
+            if not believed or unheard_s > source.hold_minutes * MINUTE:
+                held_kw = None
+                hold.drop()
+            elif unheard_s > intake.hold_s:
+                intake.faults["held_value"] += 1
+                steps = range(1, math.ceil(unheard_s / intake.interval_s))
+                filled = [(hold.heard + step * intake.interval_s, held_kw) for step in steps]
+        elif unheard_s > intake.hold_s:
+            hold.drop()
+        kw = held_kw if said.kw is None else said.kw
+        if kw is None:
+            return []
+        hold.move_on(moment, kw, count_kwh)
+        return [*filled, (moment, kw)]
+
+    def _dispute(self, moment: float, kw: float | None, intake: Intake) -> None:
+        """More was used than the power showed. Between samples that is only a fault if they are stuck, and stay so."""
+        since = self.hold.counted
+        if not self.source.on_change:
+            stuck = not self.hold.varied and kw == self.hold.kw
+            earlier, self.suspect_since = self.suspect_since, since if stuck else None
+            if not stuck or earlier is None:
+                return
+            since = earlier
+        intake.faults["count_disagrees"] += 1
+        since = max(since, moment - _MOST_VOIDED_S)
+        for step in range(math.ceil((moment - since) / intake.interval_s)):
+            self.mark(Doubt.COUNT_DISAGREES, since + step * intake.interval_s, intake)
+        self.mark(Doubt.COUNT_DISAGREES, max(moment - 1, since), intake)
