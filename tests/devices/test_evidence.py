@@ -96,6 +96,72 @@ PHASES = 'topic = "m/{device}"\npower = ["a", "b"]\npower_unit = "kW"'
             None,
             None,
         ),
+        case(
+            "offline, with a literal topic",
+            'preset = "shelly-gen2"\ntopic = "c1/events/rpc"\ncustomer = "c1"',
+            [shelly(0, 0), (1, [("c1/online", False)]), shelly(45, 2000)],
+            None,
+            None,
+            None,
+            2,
+        ),
+        case(
+            "a gateway that restarts revives no device",
+            "zigbee2mqtt",
+            [
+                zigbee(0, power=0),
+                (14, [("zigbee2mqtt/c1/availability", b"offline")]),
+                (20, [("zigbee2mqtt/bridge/state", word) for word in (b"offline", b"online")]),
+                zigbee(21, power=0),
+            ],
+            0,
+            None,
+        ),
+        case(
+            "a meter that sleeps",
+            "esphome",
+            [(m, [("c1/sensor/power/state", 2000), ("c1/status", b"offline")]) for m in (0, 15)],
+            2,
+            2,
+        ),
+        case(
+            "one channel at 0 V", 'preset = "tasmota"\npower = "ENERGY.Power.0"', [tasmota(0, [0, 0], Voltage=0)], None
+        ),
+        case(
+            "off by its topic, with power and a still counter",
+            "tasmota",
+            [(0, [OFF]), *(tasmota(m, 2000, Total=7.5) for m in (0, 15))],
+            None,
+            None,
+        ),
+        case(
+            "a clamp beside a relay",
+            "zigbee2mqtt",
+            [zigbee(m, power=2000 + m % 2, current=8.7, state="OFF") for m in range(16)],
+            2,
+            2,
+        ),
+        case(
+            "a voltage that is always 0",
+            "zigbee2mqtt",
+            [zigbee(0, power=2000, voltage=0), zigbee(15, power=0, voltage=0)],
+            2,
+            0,
+        ),
+        case(
+            "another component's relay",
+            "shelly-gen2",
+            [
+                (
+                    0,
+                    [
+                        ("c1/events/rpc", {"params": own})
+                        for own in ({"em1:0": {"act_power": 2000}}, {"switch:0": {"output": False}})
+                    ],
+                )
+            ],
+            2,
+        ),
         case("a null beside a value", BOTH, [zigbee(0, power=2000, energy=None)], 2),
         case(
             "heard throughout", "shelly-gen2", [shelly(0, 0), *(shelly(m, wh=9) for m in range(5, 46, 5))], 0, 0, 0, 0
@@ -199,3 +265,12 @@ def test_explain_says_how_far_a_meter_is_trusted_and_why(offline):
     assert "partly trusted: 4 of its last 7 intervals were measured; it shows 0 V" in offline.cli("explain", "c1").out
     levels = [json.loads(offline.cli("explain", name, "--json").out)["meter"]["trust"] for name in ("c2", "c3")]
     assert levels == ["trusted", "not heard"]
+
+
+def test_a_clock_that_has_stopped_gives_way(offline):
+    offline.configure(f"[[sources]]\n{TIMED}", clock="system")
+    with Driver(offline) as driver:
+        for minute in range(45):
+            driver.wall_s = T0 + 60 * minute
+            driver.step(CaughtUp(Link.CONTROL, driver.wall_s), ("m/c1", {"p": 2 * (minute < 30), "t": T0, "n": minute}))
+    assert list(offline.exported().values()) == [2, 2, 0]

@@ -8,7 +8,7 @@ from paho.mqtt.client import topic_matches_sub
 
 from curtaild.mqtt.links import AllConfirmed
 from harness.engine import Driver
-from harness.timing import at
+from harness.timing import T0, at
 
 MAKES = ("tasmota", "shelly-gen1", "shelly-gen2", "zigbee2mqtt")
 
@@ -173,3 +173,35 @@ def test_no_load_is_left_off(offline, seed):
         plug.online = True
         plug.run(70)
         assert (plug.on, plug.timer, plug.vitals.warnings) == (True, None, ())
+
+
+def test_a_timer_that_ran_out_while_the_daemon_was_away_leaves_the_relay_to_its_owner(offline):
+    plug = Plug(offline, "tasmota")
+    with plug.driver:
+        plug.event()
+        plug.run(25)
+    offline.configure(clock="system")
+    with Driver(offline, T0 + 18_000) as driver:
+        driver.step(*(("stat/a/b/RESULT", {"POWER": word}) for word in ("ON", "OFF")))
+        driver.published.clear()
+        driver.wall_s += 600
+        driver.step()
+        assert not [each for each in driver.published if each.topic.startswith("cmnd")]
+
+
+@pytest.mark.parametrize(
+    ("table", "channel", "sent"),
+    [
+        ("""shed = '{"state":"ON"}'\nrestore = '{"state":"OFF"}'""", "", ("zigbee2mqtt/p/set", b'{"state":"ON"}')),
+        ('topic = "zigbee2mqtt/{device}/{channel}/set"', "1", ("zigbee2mqtt/p/1/set", b'{"state":"OFF"}')),
+    ],
+)
+def test_a_preset_with_templates_of_its_own_sends_just_those(offline, table, channel, sent):
+    offline.configure(f'[relays.own]\npreset = "zigbee2mqtt"\n{table}')
+    offline.write(
+        "customers.csv", f"customer,strategy,expected_kw,relay,relay_device,relay_channel\nc1,off,2,own,p,{channel}\n"
+    )
+    with Driver(offline) as driver:
+        driver.step(("dr/clock", {"time": at(0)}), ("zigbee2mqtt/p", {"state": "OFF"}))
+        driver.step(("dr/events", {"id": "e", "end": at(30), "target_kw": 2}))
+        assert sent in [(each.topic, each.payload) for each in driver.published]

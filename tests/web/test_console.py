@@ -82,6 +82,7 @@ def test_customers_on_a_phone_and_a_page_that_goes_stale(page, site):
     expect(page.locator("tbody tr")).to_have_count(1)
     expect(page.get_by_label("Search customers")).to_be_focused()
     press(page, HOSTILE)
+    expect(page.get_by_role("dialog")).to_contain_text("Meter trusted. 96 of its last 96 intervals were measured")
     press(page, "Exclude…")
     press(page, "Exclude")
     expect(page.locator("tbody")).to_contain_text("excluded")

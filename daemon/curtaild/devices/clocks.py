@@ -15,6 +15,17 @@ class MeterClock:
 
     behind_s: float = 0.0  # once that is established
     undecided: list[tuple[float, float]] = field(default_factory=list)  # stamp and arrival
+    last_stamp: float = 0.0
+    last_stamp_since: float = 0.0
+    varies: bool = False
+
+    def has_stopped(self, stamp: float, now: float, *, is_news: bool) -> bool:
+        """New readings have come under one stamp for minutes."""
+        if stamp != self.last_stamp:
+            self.last_stamp, self.last_stamp_since, self.varies = stamp, now, False
+        else:
+            self.varies |= is_news
+        return self.varies and now - self.last_stamp_since > _RIGHT_S
 
     def watch(self, stamp: float, now: float) -> list[float]:
         """Take a stamp that has just been sent. Gives the earlier ones that have turned out to be wrong."""

@@ -5,8 +5,9 @@ from typing import Any
 
 from curtaild.calendar import HOUR, MINUTE
 from curtaild.devices.intake import Intake
-from curtaild.devices.meter import Meter, Said
-from curtaild.devices.payloads import ABSENT, find, flag_in, holder_of, is_power_marker, numbers_in
+from curtaild.devices.meter import Meter
+from curtaild.devices.payloads import ABSENT, find, flag_in, follow, is_power_marker, numbers_in, place_of
+from curtaild.devices.witnesses import Said
 from curtaild.parsing.errors import quoted
 from curtaild.parsing.units import TO_KILO
 
@@ -71,9 +72,11 @@ class Fields:
         return sum(numbers)
 
     def _holder(self) -> Any:
-        """The object that holds the value, or would. None where several paths are added up."""
-        paths = self._source.power or self._source.energy
-        return holder_of(self._document, paths) if isinstance(paths, str) else None
+        """The object that holds the value, or did last. None where several paths are added up."""
+        paths, meter = self._source.power or self._source.energy, self._meter
+        if isinstance(paths, str) and (place := place_of(self._document, paths)) is not None:
+            meter.place = place
+        return None if meter.place is None else follow(self._document, meter.place)
 
     def _beside(self, path: str | None) -> list[float] | None:
         if not path:

@@ -10,6 +10,7 @@ from curtaild.metering.counts import decimal_step_kwh
 
 _TOLERANCE = 0.25
 _LEAST_KWH = 0.011
+_WRONG_UNIT, _REAL_LOAD_KW = 300, 0.1  # a counter so many times ahead of such a load is itself at fault
 _OUT_OF_STEP_S = 2 * MINUTE  # between a counter and the power beside it
 _CACHED_S = 65 * MINUTE  # so long a counter may go without a look at the load
 
@@ -42,6 +43,8 @@ class Hold:
         if self.kw is None or self.count_kwh is None or count_kwh is None or count_kwh < self.count_kwh:
             return Counted.UNKNOWN
         used_kwh, implied_kwh = count_kwh - self.count_kwh, self._implied_by(moment)
+        if self.peak_kw > _REAL_LOAD_KW and used_kwh > _WRONG_UNIT * self.peak_kw * (moment - self.counted) / HOUR:
+            return Counted.UNKNOWN
         lag_s = _OUT_OF_STEP_S if self.seen_moving and used_kwh else _CACHED_S
         slack_kwh = _TOLERANCE * max(used_kwh, implied_kwh) + self.peak_kw * lag_s / HOUR + _LEAST_KWH
         slack_kwh += abs(kw or 0) * _OUT_OF_STEP_S / HOUR

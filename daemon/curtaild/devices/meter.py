@@ -9,6 +9,7 @@ from curtaild.devices.clocks import MeterClock
 from curtaild.devices.holding import Counted, Hold
 from curtaild.devices.intake import Intake
 from curtaild.devices.settings import Source
+from curtaild.devices.witnesses import Said, Witnesses
 from curtaild.metering.readings import MARK, MEAN, REGISTER, SAMPLE, Doubt
 
 MOST_CHANNELS = 100
@@ -21,18 +22,6 @@ class Channels(NamedTuple):
 
     power: int
     energy: int
-
-
-class Said(NamedTuple):
-    """One message, with the source's units and scale applied. None for what it does not say."""
-
-    kw: float | None
-    kwh: float | None
-    export_kwh: float | None
-    counter_kwh: float | None
-    live_phases: int | None
-    has_current: bool | None
-    is_on: bool | None
 
 
 @dataclass
@@ -48,32 +37,24 @@ class Meter:
     clock: MeterClock = field(default_factory=MeterClock)
     hold: Hold = field(default_factory=Hold)
     terms: dict[str, tuple[float, float]] = field(default_factory=dict)  # by path: the time and value last heard
-    offline: bool = False
-    is_on: bool | None = None
-    last_values: tuple[float | None, ...] = ()
-    live_phases: int = 0  # the most that it has had
-    measures_current: bool = False
+    witnesses: Witnesses = field(default_factory=Witnesses)
+    place: list[str] | None = None  # the keys of the object that held its value last
     suspect_since: float | None = None  # its counter outran its power once
     noted: dict[Doubt, float] = field(default_factory=dict)  # the interval in which each was last marked
 
     def memory(self) -> dict[str, Any]:
         """What a restart must not lose. These names are stored."""
-        return {
-            "hold": asdict(self.hold), "terms": self.terms, "clock": asdict(self.clock), "offline": self.offline,
-            "is_on": self.is_on, "last_values": self.last_values, "live_phases": self.live_phases,
-            "measures_current": self.measures_current,
-        }  # fmt: skip
+        parts = {"hold": asdict(self.hold), "clock": asdict(self.clock), "witnesses": asdict(self.witnesses)}
+        return parts | {"terms": self.terms, "place": self.place}
 
     def standing(self) -> tuple[object, ...]:
         """That part of its memory which seldom changes."""
-        clock = (round(self.clock.behind_s / MINUTE), len(self.clock.undecided))
-        return self.offline, self.is_on, self.live_phases, self.measures_current, clock
+        return *self.witnesses.standing(), round(self.clock.behind_s / MINUTE), len(self.clock.undecided)
 
     def recall(self, memory: dict[str, Any]) -> None:
         self.hold, self.clock = Hold(**memory["hold"]), MeterClock(**memory["clock"])
+        self.witnesses, self.place = Witnesses(**memory["witnesses"]), memory["place"]
         self.terms = {path: (moment, value) for path, (moment, value) in memory["terms"].items()}
-        self.offline, self.is_on, self.last_values = memory["offline"], memory["is_on"], tuple(memory["last_values"])
-        self.live_phases, self.measures_current = memory["live_phases"], memory["measures_current"]
 
     def mark(self, doubt: Doubt, moment: float, intake: Intake) -> None:
         intake.rows.append((intake.number(self.customer), moment, doubt, 0, MARK, self.channel, 1, 1))
@@ -98,24 +79,23 @@ class Meter:
 
     def contradiction(self, said: Said, *, shed_by_us: bool) -> Doubt | None:
         """Why a message cannot be believed."""
-        values = (said.kw, said.kwh, said.export_kwh, said.counter_kwh)
-        self.offline &= values == self.last_values or not self.last_values  # a gateway repeats, and a device changes
-        self.last_values = values if any(value is not None for value in values) else self.last_values
-        self.is_on = self.is_on if said.is_on is None else said.is_on
-        self.live_phases = max(self.live_phases, said.live_phases or 0)
-        self.measures_current |= bool(said.has_current)
-        if self.offline:
+        if not self.source.skip_repeats:  # no cache stands between, so it lives
+            self.witnesses.offline = []
+        elif self.witnesses.is_cached(said):
             return Doubt.OFFLINE
         kw = self.hold.kw if said.kw is None and self.source.on_change else said.kw
-        no_current = said.kw is not None and said.has_current is False and self.measures_current
-        if kw is not None and abs(kw) > _STANDBY_KW * abs(self.source.scale) and (said.is_on is False or no_current):
-            return Doubt.POWER_WHILE_OFF
-        # Many plugs measure behind their relay, and so show 0 V while they are off.
-        is_off = shed_by_us if self.is_on is None else not self.is_on
-        if said.live_phases is not None and not is_off:
-            dead = not kw if said.live_phases == 0 else said.live_phases < self.live_phases
-            return Doubt.NO_VOLTAGE if dead else None
-        return None
+        return self.witnesses.against(said, kw, _STANDBY_KW * abs(self.source.scale), shed_by_us=shed_by_us)
+
+    def hear_availability(self, topic: str, now: float | None, intake: Intake, *, online: bool, aged: bool) -> None:
+        offline = self.witnesses.offline
+        if online:
+            self.witnesses.offline = [each for each in offline if each != topic]
+            self.hold.sure &= aged  # it has just come back, whether or not it was missed
+        elif topic not in offline:
+            offline.append(topic)
+            intake.faults["offline"] += 1
+            if self.source.on_change:  # other meters' samples stand by themselves: some sleep between them
+                self.lose(Doubt.OFFLINE, now, intake)
 
     def take(self, said: Said, moment: float, channels: Channels, intake: Intake) -> bool:
         """False if that gave no reading."""

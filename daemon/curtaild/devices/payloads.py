@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -35,7 +36,7 @@ def alternatives(path: str) -> tuple[tuple[str, ...], ...]:
     )
 
 
-def _follow(value: Any, keys: tuple[str, ...]) -> Any:
+def follow(value: Any, keys: Sequence[str]) -> Any:
     for key in keys:
         if isinstance(value, list) and key.isdecimal() and int(key) < len(value):
             value = value[int(key)]
@@ -48,19 +49,19 @@ def find(document: Any, path: str) -> Any:
     """The first alternative that has a value; or else None if one is null, and ABSENT if none is there."""
     found = ABSENT
     for keys in alternatives(path):
-        if (value := _follow(document, keys)) is None:
+        if (value := follow(document, keys)) is None:
             found = None
         elif value is not ABSENT:
             return value
     return found
 
 
-def holder_of(document: Any, path: str) -> dict[str, Any] | None:
-    """The object that holds the path's value or, in a message without that, would hold it."""
-    holders = [
-        (own, keys[-1]) for keys in alternatives(path) if keys and isinstance(own := _follow(document, keys[:-1]), dict)
-    ]
-    return next((own for own, key in holders if key in own), holders[0][0] if holders else None)
+def place_of(document: Any, path: str) -> list[str] | None:
+    """The keys of the object that holds the path's value, or the array that does."""
+    for keys in alternatives(path):
+        if keys and follow(document, keys) is not ABSENT:
+            return list(keys[:-2] if isinstance(follow(document, keys[:-1]), list) else keys[:-1])
+    return None
 
 
 def numbers_in(value: Any) -> list[float]:

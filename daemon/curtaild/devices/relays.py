@@ -80,6 +80,7 @@ class Relays:
                 self._by_topic[topic].append(wiring)
         self._telling: dict[str, _Telling] = {}
         self._left_off: set[str] = set()
+        self._unanswered: dict[str, int] = {}  # of those left off: when they were asked
         self._never_heard: dict[str, int] = {}  # since when they should have been
         self._looked: int | None = None
         self.shed_devices = {self._wirings[key].device for key in self.on_record}
@@ -93,8 +94,8 @@ class Relays:
             telling.sent = None
         self._looked = None
 
-    def hear(self, topic: str, payload: bytes, *, aged: bool) -> None:
-        """An `aged` report tells the state, but may be from before the relay was shed, and so confirms nothing."""
+    def hear(self, topic: str, payload: bytes, *, aged: bool, retained: bool) -> None:
+        """An `aged` report may be from before the relay was shed, so it confirms only a timer that has run out."""
         for wiring in self._by_topic.get(topic, ()):
             key, telling = wiring.key, self._telling.get(wiring.key)
             if topic in wiring.availability:
@@ -103,10 +104,13 @@ class Relays:
             elif (flag := flag_in(find(document_of(payload), wiring.states[topic]))) is not None:
                 is_on = flag != wiring.inverted
                 self._never_heard.pop(key, None)
+                self._unanswered.pop(key, None)
+                is_over = self.portfolio.now >= self.on_record.get(key, {}).get("until", np.inf)
+                ran_out = wiring.timer and is_over and self._is_on.get(key) is False and not retained
                 if is_on != self._is_on.get(key):
                     self._is_on[key], self._looked = is_on, None
                     self._save(REPORTED, key, is_on)
-                if is_on and not aged and telling and telling.until is None and telling.tries:
+                if is_on and (ran_out or (not aged and telling and telling.until is None and telling.tries)):
                     self._strike_off(key)
 
     def confirmed(self) -> None:
@@ -116,7 +120,8 @@ class Relays:
                 self._strike_off(key)
 
     def _strike_off(self, key: str) -> None:
-        del self.on_record[key], self._telling[key]
+        del self.on_record[key]
+        self._telling.pop(key, None)
         self._save(ON_RECORD, key, None)
 
     def _record(self, key: str, until: int, **more: int) -> None:
@@ -131,6 +136,7 @@ class Relays:
             return []
         self._looked, wanted, out = now, self._wanted(), []
         self._left_off &= wanted.keys()
+        self._unanswered = {key: since for key, since in self._unanswered.items() if key in wanted}
         for switch, until in wanted.values():
             out += self._shed(switch, until, now)
         for key in sorted(self.on_record.keys() - wanted.keys()):
@@ -143,6 +149,8 @@ class Relays:
         if key not in self.on_record and is_on is False:  # its owner's doing, which a timer or a restore would undo
             asked = key in self._left_off
             self._left_off.add(key)
+            if not asked and switch.wiring.ask:
+                self._unanswered[key] = now
             return [] if asked else switch.wiring.asking()
         telling = self._telling.get(key)
         if telling is None or telling.until != until:
@@ -197,6 +205,8 @@ class Relays:
         ]
         if still_on:
             found.append(f"{counted(len(still_on), 'relay')} stayed on when told to shed: {self._named(still_on)}.")
+        if mute := [key for key, since in self._unanswered.items() if now - since >= _OVERDUE_S]:
+            found.append(f"Not shed, since last heard to be off, and not answering now: {self._named(mute)}.")
         if unheard := [key for key, since in self._never_heard.items() if now - since >= _OVERDUE_S]:
             filters = without_overlap(each for key in unheard for each in self._wirings[key].filters)
             found.append(

@@ -10,12 +10,10 @@ from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, Field, model_validator
 
+from curtaild.devices.fitting import fitted_relay, fitted_source
 from curtaild.devices.payloads import alternatives
 from curtaild.parsing.errors import quoted
 from curtaild.parsing.settings import Settings, Zone, valid_filter
-
-_BESIDE_THE_VALUE = ("voltage", "current", "state", "counter")
-_OTHER_TOPICS = ("availability", "state_topics", "ask_topic", "ask", "clear_topic", "clear")
 
 
 @cache
@@ -33,21 +31,7 @@ def _with_preset(kind: Literal["sources", "relays"], content: Any) -> Any:
     if ("energy" in content) != ("power" in content) and kind == "sources":
         other = "power" if "energy" in content else "energy"
         defaults = {key: value for key, value in defaults.items() if other not in key}
-    return {key: value for key, value in defaults.items() if key not in _unfitting(defaults, content)} | content
-
-
-def _unfitting(preset: dict[str, Any], content: dict[str, Any]) -> tuple[str, ...]:
-    """What else a device says is known only for the preset's own kind of value, and its own tree of topics."""
-    keys: tuple[str, ...] = ()
-    if isinstance(power := content.get("power"), str) and not _last_keys(power) <= _last_keys(preset.get("power", "")):
-        keys += _BESIDE_THE_VALUE
-    if "topic" in content and str(content["topic"]).split("/")[0] != preset.get("topic", "").split("/")[0]:
-        keys += _OTHER_TOPICS
-    return keys
-
-
-def _last_keys(path: str) -> set[tuple[str, ...]]:
-    return {keys[-1:] for keys in alternatives(path)}
+    return (fitted_source if kind == "sources" else fitted_relay)(defaults, content) | content
 
 
 def _valid_pattern(pattern: str) -> str:

@@ -130,25 +130,21 @@ class Sources:
     def matching(self, topic: str) -> Iterator[tuple[_Mapped, re.Match[str]]]:
         return ((own, match) for own in self.mapped if (match := own.topic.fullmatch(topic)))
 
-    def read_condition(self, topic: str, payload: bytes, now: float | None, intake: Intake) -> bool:
+    def read_condition(self, topic: str, payload: bytes, now: float | None, aged: bool, intake: Intake) -> bool:
         """Whether a device is online, or switched on. False if no source has the topic for that."""
         known = False
         for own in self.mapped:
             for match in filter(None, (pattern.fullmatch(topic) for pattern in own.availability)):
                 known, online = True, is_online(payload)
                 for meter in self._meters_of(own, match, intake) if online is not None else ():
-                    if not online and not meter.offline:
-                        intake.faults["offline"] += 1
-                        meter.lose(Doubt.OFFLINE, now, intake)
-                    # A gateway that is back says nothing of its devices.
-                    meter.offline = not online and "device" in match.re.groupindex
+                    meter.hear_availability(topic, now, intake, online=bool(online), aged=aged)
                     self._to_remember[meter.key] = meter
             for pattern, path in own.states:
                 if named := pattern.fullmatch(topic):
                     known, is_on = True, flag_in(find(document_of(payload), path))
                     for meter in self._meters_of(own, named, intake):
-                        if is_on not in (None, meter.is_on):
-                            meter.is_on, self._to_remember[meter.key] = is_on, meter
+                        if is_on not in (None, meter.witnesses.is_on):
+                            meter.witnesses.is_on, self._to_remember[meter.key] = is_on, meter
         return known
 
     def _meters_of(self, own: _Mapped, match: re.Match[str], intake: Intake) -> list[Meter]:
@@ -170,13 +166,14 @@ class Sources:
         meter, channels = self._meter(own, named.get("device", ""), named.get("part", ""), intake)
         source, document = own.settings, document_of(payload)
         standing = meter.standing()
-        repeated, meter.payload = source.skip_repeats and payload == meter.payload, payload[:4096]
+        is_news, meter.payload = payload != meter.payload, payload[:4096]
         try:
-            if repeated:
+            if source.skip_repeats and not is_news:
                 intake.faults["stale_value"] += 1
                 raise Skipped("it repeats the last message")
             meter.hold.sure &= not aged
-            self._read(meter, channels, document, self._moment(own, meter, document, now, aged, intake), intake)
+            moment = self._moment(own, meter, document, now, intake, aged=aged, is_news=is_news)
+            self._read(meter, channels, document, moment, intake)
         finally:
             if source.on_change or standing != meter.standing():
                 self._to_remember[meter.key] = meter
@@ -199,7 +196,8 @@ class Sources:
             meter.terms.clear()
             raise Skipped("it has no time, and is retained or was queued")
         if moment is not None:
-            if doubt := meter.contradiction(said, shed_by_us=self.is_shed(meter.device)):
+            names = [meter.device] if meter.device else source.topic.split("/")
+            if doubt := meter.contradiction(said, shed_by_us=any(map(self.is_shed, names))):
                 intake.faults[doubt.name.lower()] += 1
                 meter.lose(doubt, moment, intake)
                 raise Skipped(FAULT_WORDS[doubt.name.lower()])
@@ -237,7 +235,7 @@ class Sources:
         return meter, Channels(parts, parts * (1 + bool(source.export_energy)))
 
     def _moment(
-        self, own: _Mapped, meter: Meter, document: Any, now: float | None, aged: bool, intake: Intake
+        self, own: _Mapped, meter: Meter, document: Any, now: float | None, intake: Intake, *, aged: bool, is_news: bool
     ) -> float | None:
         """When the message was true: by its stamp where that can be believed, and else by its arrival."""
         arrival, source = None if aged else now, own.settings
@@ -246,7 +244,8 @@ class Sources:
         # The external clock may lag its readings, or lead them, as a replay does.
         is_near = now is None or abs(stamp - now) <= _OLDEST_S
         if is_near and self._watches_clocks and not (source.seconds or source.delayed):
-            for misdated in meter.clock.watch(stamp, arrival) if arrival is not None else ():
+            is_near = arrival is None or not meter.clock.has_stopped(stamp, arrival, is_news=is_news)
+            for misdated in meter.clock.watch(stamp, arrival) if is_near and arrival is not None else ():
                 meter.take_back(misdated, intake)
             stamp += meter.clock.behind_s
         believed = is_near and stamp <= intake.latest

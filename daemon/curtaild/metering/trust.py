@@ -45,7 +45,9 @@ class Trust:
 
 def trust_in(points: Records, stored_kw: Floats, believed_kw: Floats, interval_s: int, max_gap_s: float) -> Trust:
     """For one customer's last day: its raw points, its stored means with the disputed ones, and those in use."""
-    faults = Counter(Doubt(int(value)).name.lower() for value in points["value"][points["kind"] == MARK])
+    marks = points[points["kind"] == MARK]
+    once_an_interval = set(zip(marks["value"].tolist(), (marks["time"] // interval_s).tolist(), strict=True))
+    faults = Counter(Doubt(int(doubt)).name.lower() for doubt, _ in sorted(once_an_interval))
     if len(points):
         spans_of(points, np.ones(len(points), bool), max_gap_s, faults)
     faults["disputed"] = int(np.isinf(stored_kw).sum())
