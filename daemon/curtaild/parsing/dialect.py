@@ -12,4 +12,5 @@ class Dialect:
     decimal: Literal["point", "comma"] | None = None
     date_order: Literal["dmy", "mdy"] | None = None
     sheet: str | None = None
+    member: str | None = None  # of a zip archive
     option: str = "--{}"  # how these are spelled where the user can set them

@@ -1,6 +1,7 @@
 """Faults in what a user gave, each with its cause and its place."""
 
 import re
+from collections.abc import Sequence
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
@@ -24,8 +25,9 @@ _WORDS = {
 
 
 class BadInput(Exception):
-    def __init__(self, *faults: str) -> None:
-        self.faults = list(faults)
+    def __init__(self, *faults: str, try_with: Sequence[Sequence[str]] = ()) -> None:
+        """Each of `try_with` has the options that would settle it one way."""
+        self.faults, self.try_with = list(faults), try_with
         more = [f"and {len(faults) - _SHOWN:,} more faults"] if len(faults) > _SHOWN else []
         super().__init__("\n".join([*faults[:_SHOWN], *more]))
 

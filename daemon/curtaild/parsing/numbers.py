@@ -63,7 +63,8 @@ class NumberReader:
             return "comma"
         raise BadInput(
             f"{self.name}, line {lines[cells.index(unsure)]}: {quoted(unsure)} may have a decimal comma or a "
-            f"thousands separator: set {self.option.format('decimal')} to comma or point"
+            f"thousands separator: set {self.option.format('decimal')} to comma or point",
+            try_with=[["--decimal", "point"], ["--decimal", "comma"]],
         )
 
     def _number(self, text: str) -> float:

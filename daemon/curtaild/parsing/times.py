@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta, timezone
+from datetime import UTC, datetime, time, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -16,7 +16,20 @@ EARLIEST = datetime(2000, 1, 1, tzinfo=UTC).timestamp()
 LATEST = datetime(2200, 1, 1, tzinfo=UTC).timestamp()
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_ZONES = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "aest": 10, "aedt": 11} | {
+_ZONES = {
+    "z": 0,
+    "utc": 0,
+    "gmt": 0,
+    "cet": 1,
+    "cest": 2,
+    "bst": 1,
+    "eet": 2,
+    "eest": 3,
+    "mez": 1,
+    "mesz": 2,
+    "aest": 10,
+    "aedt": 11,
+} | {
     f"{letter}{season}t": hours + (season == "d")
     for letter, hours in (("e", -5), ("c", -6), ("m", -7), ("p", -8))
     for season in "sd"
@@ -81,6 +94,8 @@ def _parse(text: str, order: str | None, proven: set[str]) -> datetime | None:
             return datetime.strptime(text.ljust(14, "0"), "%Y%m%d%H%M%S")
         if re.fullmatch(r"\d{9,13}(\.\d+)?", text):
             return datetime.fromtimestamp(epoch_seconds(float(text)), UTC)
+        if re.fullmatch(r"\d{16}|\d{19}", text):  # microseconds or nanoseconds
+            return datetime.fromtimestamp(int(text[:13]) / 1000, UTC)
         if re.fullmatch(r"\d{5}([.,]\d+)?", text):  # a spreadsheet's count of days
             return datetime(1899, 12, 30) + timedelta(seconds=round(float(text.replace(",", ".")) * 86400))
         try:
@@ -99,6 +114,39 @@ def _parse(text: str, order: str | None, proven: set[str]) -> datetime | None:
         return day + timedelta(seconds=seconds)
     except (ValueError, OverflowError, OSError):
         return None
+
+
+def is_date(text: str) -> bool:
+    """With or without a time of day, in either order of day and month."""
+    moments = (_parse(text, order, set()) for order in ("dmy", "mdy"))
+    return any(moment and 1990 <= moment.year < 2200 for moment in moments)
+
+
+def has_time_of_day(text: str) -> bool:
+    moment = _parse(text, "dmy", set()) or _parse(text, "mdy", set())
+    return moment is not None and moment.time() != time()
+
+
+def zone_named(text: str) -> tzinfo | None:
+    """`Europe/Paris`, `EST`, `UTC+1` or `-05:00`."""
+    text = text.strip()
+    if match := re.fullmatch(r"(?i)(?:utc|gmt)?\s*([+-])(\d\d?):?(\d\d)?", text):
+        offset = timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
+        return timezone(-offset if match[1] == "-" else offset) if offset < timedelta(hours=15) else None
+    if text.lower() in _ZONES:
+        return timezone(timedelta(hours=_ZONES[text.lower()]), text.upper())
+    try:
+        return ZoneInfo(text) if "/" in text else None
+    except (ValueError, LookupError, OSError):
+        return None
+
+
+def joined(day: str, clock: str) -> str:
+    """A spreadsheet gives a date a time of midnight, and a time of day may come with a date."""
+    clock = clock.strip()
+    if re.match(r"\d+[-/.]\d+[-/.]\d{2,}[T ]", clock) and not clock.startswith(("1899", "1900")):
+        return clock
+    return re.sub(r"[T ]0?0:00(:00)?$", "", day.strip()) + " " + re.sub(r"^\d{4}-\d\d-\d\dT", "", clock)
 
 
 def parse_all(
@@ -121,7 +169,8 @@ def parse_all(
     if unordered and order is None:
         first = unordered[0]
         raise BadInput(
-            f"{places[first]}: {quoted(texts[first])} may have the day or the month first: set {option} to dmy or mdy"
+            f"{places[first]}: {quoted(texts[first])} may have the day or the month first: set {option} to dmy or mdy",
+            try_with=[["--date-order", "dmy"], ["--date-order", "mdy"]],
         )
     for index in unordered:
         moments[index] = _parse(texts[index], order, set())
@@ -138,7 +187,7 @@ class Instants:
     zoned: bool  # every one stated its offset
 
 
-def instants(moments: Sequence[datetime | None], zone: ZoneInfo) -> Instants:
+def instants(moments: Sequence[datetime | None], zone: tzinfo) -> Instants:
     early, late = np.full((2, len(moments)), np.nan)
     for index, moment in enumerate(moments):
         if moment is not None and 2000 <= moment.year < 2200:
