@@ -1,5 +1,6 @@
 """What every kind of meter file is read into."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 from zoneinfo import ZoneInfo
@@ -20,6 +21,16 @@ class ImportOptions:
     step_s: int | None = None
     enrolled: frozenset[str] = frozenset()
     unnamed: str | None = None  # what to call a lone meter that has no name, where any will do
+    # Columns, by heading or by number:
+    time: Sequence[str] = ()
+    values: Sequence[str] = ()
+    exports: Sequence[str] = ()
+    customer_column: str | None = None
+    add_up: Sequence[str] = ()
+    # Each COLUMN=TEXT:
+    where: Sequence[str] = ()
+    export_where: Sequence[str] = ()
+    is_register: bool | None = None
 
 
 @dataclass
@@ -28,11 +39,19 @@ class Remarks:
 
     left_out: dict[str, tuple[int, str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    used_columns: list[str] = field(default_factory=list)  # in words
+    unused_columns: dict[str, list[str]] = field(default_factory=dict)  # by reason
 
     def leave_out(self, reason: str, count: int, place: str = "") -> None:
         if count:
             before, first = self.left_out.get(reason, (0, place))
             self.left_out[reason] = (before + count, first)
+
+    def in_words(self) -> list[str]:
+        return [
+            f"{count:,} left out: {reason}" + (f" (first at {place})" if place else "")
+            for reason, (count, place) in self.left_out.items()
+        ]
 
 
 @dataclass
@@ -51,6 +70,9 @@ class Metered:
     later: Floats | None = None  # `start` if the row belongs to the second pass of a repeated hour
     skipped: Bools | None = None  # stamped within an hour that the clock jumped over
     stamped_at_end: bool = False
+    signs: Ints | None = None  # by channel, where `value` is as the file has it, and may be a register's count
+    is_register: bool | None = None  # None: to be told from the values
+    on_change: bool = False
 
     @property
     def is_energy(self) -> bool:
