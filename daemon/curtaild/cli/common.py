@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -12,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from curtaild.journal import with_priority
-from curtaild.parsing.errors import printable
+from curtaild.parsing.errors import BadConfig, BadInput, printable
 
 if TYPE_CHECKING:
     from curtaild.files.tables import ReportProgress
@@ -55,6 +56,32 @@ Stamped = Annotated[
 StepMinutes = Annotated[
     int | None, typer.Option(min=1, max=120, metavar="N", help="How long each row lasts.", rich_help_panel=_UNCLEAR)
 ]
+
+
+Member = Annotated[
+    str | None, typer.Option(metavar="NAME", help="Which file of a zip archive.", rich_help_panel=_UNCLEAR)
+]
+Register = Annotated[
+    bool | None,
+    typer.Option(
+        "--register/--no-register", help="Whether the values are a cumulative count.", rich_help_panel=_UNCLEAR
+    ),
+]
+
+_COLUMNS = "Columns, by heading or by number from 1"
+
+
+def _columns(flag: str, words: str, metavar: str = "COLUMN") -> object:
+    return typer.Option(flag, metavar=metavar, help=words, rich_help_panel=_COLUMNS)
+
+
+TimeColumns = Annotated[list[str] | None, _columns("--time", "The time. Twice for a date and a time of day.")]
+ValueColumns = Annotated[list[str] | None, _columns("--value", "The load. Several are added up.")]
+ExportColumns = Annotated[list[str] | None, _columns("--export", "What is subtracted from it. Repeatable.")]
+CustomerColumn = Annotated[str | None, _columns("--customer-column", "Whose row it is.")]
+AddUp = Annotated[list[str] | None, _columns("--add-up", "Rows for one time that differ in this are added up.")]
+Where = Annotated[list[str] | None, _columns("--where", "Only such rows. Repeatable.", "COLUMN=TEXT")]
+ExportWhere = Annotated[list[str] | None, _columns("--export-where", "Such rows are subtracted.", "COLUMN=TEXT")]
 
 
 def when(stamp: str | None) -> str:
@@ -123,3 +150,15 @@ def _progress_lines(title: str) -> Callable[[float], None]:
             print(f"{title}: {share:.0%}", file=sys.stderr, flush=True)
 
     return report
+
+
+@contextmanager
+def suggesting_commands() -> Iterator[None]:
+    """Where options would settle a refusal, add the whole command with them."""
+    try:
+        yield
+    except BadInput as error:
+        if not error.try_with or isinstance(error, BadConfig):
+            raise
+        commands = (f"try: {shlex.join(['curtaild', *sys.argv[1:], *options])}" for options in error.try_with)
+        raise BadInput(*error.faults[:10], *commands) from None

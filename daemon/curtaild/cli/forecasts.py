@@ -13,7 +13,7 @@ from curtaild.parsing.errors import BadInput
 EventHours = Annotated[str, typer.Option(metavar="FROM-TO", help="The events' hours, by the local clock.")]
 
 
-def _hours_s(text: str) -> Hours:
+def hours_s(text: str) -> Hours:
     from curtaild.files.rule_settings import hours_of
 
     try:
@@ -60,7 +60,7 @@ def baselines(
     from curtaild.config.file import load_config
     from curtaild.service import queries
 
-    rows = queries.baselines(load_config(config), _hours_s(hours), days)
+    rows = queries.baselines(load_config(config), hours_s(hours), days)
     if as_json:
         print_json(rows)
     else:
@@ -121,7 +121,7 @@ def backtest(
             series = read_meter_file(file, calendar, options, report).series
     else:
         series = transfer.stored_series(settings)
-    season = seasons.plan_season(series, enrolled, calendar, _hours_s(hours), events)
+    season = seasons.plan_season(series, enrolled, calendar, hours_s(hours), events)
     target = typed.power_kw(target_kw, "--target-kw") if target_kw else None
     if target is not None and target <= 0:
         raise BadInput("--target-kw: must be above 0")

@@ -2,14 +2,17 @@
 
 import difflib
 import math
+import unicodedata
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 from pydantic import ValidationError
 
+from curtaild.files.headings import Heading, key, read_heading
 from curtaild.files.rule_settings import RuleSettings
-from curtaild.files.tables import Chunk, Table, key, open_table
+from curtaild.files.tables import Chunk, Table, first_row_that, open_table
 from curtaild.parsing.dialect import Dialect
 from curtaild.parsing.errors import BadConfig, BadInput, described, quoted
 from curtaild.parsing.ids import checked_id, from_cell
@@ -21,6 +24,8 @@ _REQUIRED = ("customer", "strategy", "expected_kw")
 _TEXT_RULES = ("available_hours", "available_days")
 _OF_CUSTOMER = ("name", "group", "max_kw", *RuleSettings.model_fields)
 _OF_ROW = ("relay", "relay_device", "relay_channel")
+_KNOWN = (*_REQUIRED, *_OF_CUSTOMER, *_OF_ROW, "note")
+_CLAIM_WORDS = {"expected", "shed", "reduction", "curtailment", "claim", "claimed", "nominated", "committed"}
 
 
 @dataclass
@@ -38,19 +43,51 @@ class _Entry:
 
 def read_customers(path: Path, dialect: Dialect, defaults: RuleSettings) -> Enrolment:
     try:
-        with open_table(path, _is_header, "the columns " + ", ".join(_REQUIRED), dialect) as table:
+        with open_table(path, first_row_that(_is_header), "the columns " + ", ".join(_REQUIRED), dialect) as table:
             return _Reader(table, defaults).read()
     except BadInput as error:
         raise BadConfig(*error.faults) from None
 
 
+def _column_names(header: list[str]) -> list[str]:
+    """Our name for each column. An ordinary heading stands in for one of ours that is not there."""
+    names, headings = list(map(key, header)), list(map(read_heading, header[:100]))
+    tests: list[tuple[str, Callable[[Heading], bool]]] = [
+        *(("customer", partial(_is_id, meaning)) for meaning in ("customer", "site", "account", "meter", "id")),
+        ("customer", lambda own: own.is_only("customer", "site", "name")),
+        ("name", lambda own: own.has("name") and own.is_only("customer", "site", "name")),
+        ("strategy", lambda own: own.has("strategy") and own.is_only("strategy", "id", "name")),
+        ("expected_kw", lambda own: own.unit == "kW" and set(own.unknown) <= _CLAIM_WORDS and own.meanings <= {"load"}),
+    ]
+    for ours, fits in tests:
+        found = [at for at, own in enumerate(headings) if fits(own) and names[at] not in _KNOWN]
+        if ours not in names and len(found) == 1 and (ours != "expected_kw" or headings[found[0]].unknown):
+            names[found[0]] = ours
+    return names
+
+
+def _is_id(meaning: str, heading: Heading) -> bool:
+    return heading.has(meaning) and heading.is_only(meaning, "id")
+
+
 def _is_header(row: list[str]) -> bool:
-    return set(_REQUIRED) <= set(map(key, row))
+    return set(_REQUIRED) <= set(_column_names(row))
+
+
+def _twins(ids: Iterable[str]) -> list[str]:
+    first: dict[str, str] = {}
+    pairs = ((first.setdefault(unicodedata.normalize("NFKC", own).casefold(), own), own) for own in ids)
+    return [
+        f"the ids {one!a} and {other!a} differ only in "
+        f"{'case' if one.casefold() == other.casefold() else 'Unicode form'}, and are two customers"
+        for one, other in pairs
+        if one != other
+    ]
 
 
 class _Reader:
     def __init__(self, table: Table, defaults: RuleSettings) -> None:
-        self.table = table
+        self.table, self.names = table, _column_names(table.header)
         self.defaults = defaults.model_dump(include=set(RuleSettings.model_fields))
         self.entries: dict[str, _Entry] = {}
         self.result = Enrolment({}, {}, table.notes)
@@ -67,16 +104,17 @@ class _Reader:
         faults = [f"{table.at(line)}: {words}" for line, words in sorted(self.faults)] + table.overlong_faults()
         if faults or not self.entries:
             raise BadInput(*faults or [f"{table.name}: there are no customers below the header"])
+        table.notes += [f"{table.name}: {words}" for words in _twins(self.entries)[:20]]
         return self.result
 
     def _check_header(self) -> None:
-        table, known = self.table, (*_REQUIRED, *_OF_CUSTOMER, *_OF_ROW)
-        for heading, name in zip(table.header, table.keys, strict=True):
-            if name in known and table.keys.count(name) > 1:
+        table = self.table
+        for heading, name in zip(table.header, self.names, strict=True):
+            if name in _KNOWN and name != "note" and self.names.count(name) > 1:
                 self.faults.append((table.header_line, f"the column {name} comes twice"))
-            elif name and name not in known:
+            elif name and name not in _KNOWN:
                 # A misspelt rule must not be taken for a note of the user's own.
-                if close := difflib.get_close_matches(name, known, 1, 0.82):
+                if close := difflib.get_close_matches(name, _KNOWN[:-1], 1, 0.82):
                     self.faults.append(
                         (table.header_line, f"unknown column {quoted(heading)}; did you mean {close[0]}?")
                     )
@@ -84,7 +122,7 @@ class _Reader:
                     table.notes.append(f"{table.name}: the column {quoted(heading)} is not used")
 
     def _take(self, chunk: Chunk) -> None:
-        cells, lines = dict(zip(self.table.keys, chunk.columns, strict=True)), chunk.lines
+        cells, lines = dict(zip(self.names, chunk.columns, strict=True)), chunk.lines
         names = [from_cell(name) for name in cells["customer"]]
         claims = self.table.numbers.read(cells["expected_kw"], lines).tolist()
         for line, name, strategy, kw, text in zip(

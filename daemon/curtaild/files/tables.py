@@ -1,37 +1,36 @@
-"""The one reader for every table that users bring: CSV in any dialect or encoding, xlsx, and gzip."""
+"""The one reader for every table that users bring: CSV in any dialect or encoding, xlsx or Parquet."""
 
 import csv
-import gzip
 import io
-import re
-import warnings
-import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from datetime import date, datetime, time, timedelta
+from functools import cached_property
 from itertools import chain, islice
 from pathlib import Path
-from typing import IO, cast
+from typing import IO
 
-from curtaild.files import encoding
+from curtaild.files import encoding, limits
+from curtaild.files.headings import key
+from curtaild.files.packing import ZIP, opened, starts_with
+from curtaild.files.workbooks import Rows, parquet_rows, sheets
 from curtaild.parsing.dialect import Dialect
 from curtaild.parsing.errors import BadInput, quoted
 from curtaild.parsing.numbers import NumberReader
 
 _SEPARATORS = ",;\t|"
-_ROWS_ABOVE_HEADER = 100
+_LINES_COUNTED = 100
 _CELLS_AT_ONCE = 150_000
+_SAMPLE_ROWS, _SAMPLE_CELLS = 400, 300_000
+_HEAD_CHARACTERS = 4 << 20
 
 ReportProgress = Callable[[float], None]
-HeaderTest = Callable[[list[str]], bool]
+FindHeader = Callable[[list[list[str]]], int | None]  # among the first rows; NO_HEADER if they are all data
+NO_HEADER = -1
 
 
-def key(heading: str) -> str:
-    """`Expected kW`, `expected-kw` and `EXPECTED (KW)` are one column."""
-    words = re.sub(r"[\W_]+", "_", heading.casefold()).strip("_")
-    return re.sub(r"(?<![^_])([km])_(wh?)(?![^_])", r"\1\2", words)  # `k Wh` must never be read as Wh
+def first_row_that(is_header: Callable[[list[str]], bool]) -> FindHeader:
+    return lambda rows: next((index for index, row in enumerate(rows) if row and is_header(row)), None)
 
 
 @dataclass
@@ -46,13 +45,14 @@ class Table:
     header: list[str]
     above: list[list[str]]  # titles and notes
     header_line: int
-    rows: Iterator[tuple[int, list[str]]]
+    sample: list[list[str]]  # the first rows, which `rows` gives too
+    rows: Rows
     numbers: NumberReader
     notes: list[str]
     tick: Callable[[], None]
     overlong: list[int] = field(default_factory=list)  # lines with more cells than the header
 
-    @property
+    @cached_property
     def keys(self) -> list[str]:
         return [key(heading) for heading in self.header]
 
@@ -73,6 +73,7 @@ class Table:
             lines, rows = [], []
             for line, row in batch:
                 if len(row) != width:
+                    limits.check_columns(self.name, line, len(row))
                     if "".join(row[width:]).strip():
                         self.overlong.append(line)
                         continue
@@ -86,63 +87,61 @@ class Table:
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[tuple[IO[bytes], Callable[[], float]]]:
-    """A file's content, unpacked if it is gzip, and a way to ask what share has been read."""
-    try:
-        with path.open("rb") as file:
-            raw: IO[bytes] = file if file.seekable() else io.BytesIO(file.read())
-            size = max(raw.seek(0, io.SEEK_END), 1)
-            raw.seek(0)
-            packed = raw.read(2) == b"\x1f\x8b"
-            raw.seek(0)
-            yield cast(IO[bytes], gzip.GzipFile(fileobj=raw)) if packed else raw, lambda: raw.tell() / size
-    except (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile) as error:
-        raise BadInput(f"{path}: the file is damaged or cut short ({error})") from None
-    except OSError as error:
-        raise BadInput(f"{path}: {error.strerror or error}") from None
-    except UnicodeError as error:
-        raise BadInput(f"{path}: the text cannot be decoded ({error}): save it as UTF-8") from None
-    except csv.Error as error:
-        raise BadInput(f"{path}: not readable as CSV ({error})") from None
-
-
-@contextmanager
 def open_table(
-    path: Path, is_header: HeaderTest, wanted: str, dialect: Dialect, progress: ReportProgress | None = None
+    path: Path, find_header: FindHeader, wanted: str, dialect: Dialect, progress: ReportProgress | None = None
 ) -> Iterator[Table]:
-    """`wanted` describes the header that `is_header` looks for."""
-    with opened(path) as (file, share_read), ExitStack() as stack:
-        magic, notes = file.read(4), list[str]()
-        file.seek(0)
-        if magic == b"\xd0\xcf\x11\xe0":
-            raise BadInput(f"{path}: this is an old .xls workbook: save it as .xlsx or CSV")
-        if magic == b"PK\x03\x04":
-            readings = _sheets(path, file, dialect, stack, notes)
-        else:
-            readings = _separated(path, file, dialect, notes)
+    """`wanted` describes the header that `find_header` looks for."""
+    with opened(path, dialect.member) as (file, share_read, notes), ExitStack() as stack:
         first_row: list[str] = []
-        for separator, rows in readings:
-            above: list[list[str]] = []
-            for line, row in islice(rows, _ROWS_ABOVE_HEADER):
-                row = [cell.strip().lstrip("\ufeff") for cell in row]
-                while row and not row[-1]:
-                    row.pop()
-                first_row = first_row or row
-                if row and is_header(row):
-                    numbers = NumberReader(str(path), dialect.decimal, separator, dialect.option)
-                    tick = (lambda: progress(share_read())) if progress else (lambda: None)
-                    yield Table(str(path), row, above, line, rows, numbers, notes, tick)
-                    return
-                above.append(row)
+        for separator, rows in _ways_to_read(path, file, dialect, stack, notes):
+            head = _head(path, rows)
+            tidy = [_tidied(row) for _, row in head]
+            first_row = first_row or next(filter(None, tidy), [])
+            if (at := find_header(tidy)) is not None:
+                header, line = ([""] * max(map(len, tidy)), 1) if at == NO_HEADER else (tidy[at], head[at][0])
+                numbers = NumberReader(str(path), dialect.decimal, separator, dialect.option)
+                tick = (lambda: progress(share_read())) if progress else (lambda: None)
+                sample, rest = list(filter(None, tidy[at + 1 :])), chain(head[at + 1 :], rows)
+                yield Table(str(path), header, tidy[: max(at, 0)], line, sample, rest, numbers, notes, tick)
+                return
         found = f"the first row is {quoted(','.join(first_row), 120)}" if first_row else "the file is empty"
         raise BadInput(f"{path}: found no header with {wanted}; {found}")
 
 
-_Reading = tuple[str, Iterator[tuple[int, list[str]]]]
+def _head(path: Path, rows: Rows) -> list[tuple[int, list[str]]]:
+    head, cells = [], 0
+    for line, row in islice(rows, _SAMPLE_ROWS):
+        limits.check_columns(str(path), line, len(row))
+        head.append((line, row))
+        if (cells := cells + len(row)) > _SAMPLE_CELLS and len(head) > 3:
+            break
+    return head
 
 
-def _separated(path: Path, file: IO[bytes], dialect: Dialect, notes: list[str]) -> Iterator[_Reading]:
+def _tidied(row: list[str]) -> list[str]:
+    row = [cell.strip().lstrip("\ufeff") for cell in row]
+    while row and not row[-1]:
+        row.pop()
+    return row
+
+
+def _ways_to_read(
+    path: Path, file: IO[bytes], dialect: Dialect, stack: ExitStack, notes: list[str]
+) -> Iterator[tuple[str, Rows]]:
+    """Each with its separator, if it has one."""
+    if starts_with(file, b"\xd0\xcf\x11\xe0"):
+        raise BadInput(f"{path}: this is an old .xls workbook: save it as .xlsx or CSV")
+    if starts_with(file, b"PAR1"):
+        yield "", parquet_rows(path, file)
+    elif starts_with(file, ZIP):
+        yield from (("", rows) for rows in sheets(path, file, dialect.sheet, stack, notes))
+    else:
+        yield from _separated(path, file, dialect, notes)
+
+
+def _separated(path: Path, file: IO[bytes], dialect: Dialect, notes: list[str]) -> Iterator[tuple[str, Rows]]:
     """The file as it reads with each likely separator."""
+    limits.check_lines(str(path), file)
     name, guessed = (dialect.encoding, False) if dialect.encoding else encoding.detect(file)
     if guessed:
         notes.append(
@@ -152,57 +151,14 @@ def _separated(path: Path, file: IO[bytes], dialect: Dialect, notes: list[str]) 
         text = io.TextIOWrapper(file, name, encoding.STRAY_BYTES, newline="")
     except LookupError:
         raise BadInput(f"there is no encoding called {quoted(name)}") from None
-    head = list(islice(text, _ROWS_ABOVE_HEADER))
-    if head and head[-1].endswith("\x1a"):
-        head[-1] = head[-1][:-1]
+    head = text.readlines(_HEAD_CHARACTERS)[:_LINES_COUNTED]
     for separator in sorted(_SEPARATORS, key=lambda mark: -sum(mark in line for line in head)):
-        text_rest = _rest(text)
-        reader = csv.reader(chain(head, text_rest), delimiter=separator, skipinitialspace=True)
+        text.seek(0)
+        reader = csv.reader(_lines(text), delimiter=separator, skipinitialspace=True)
         yield separator, ((reader.line_num, row) for row in reader)
 
 
-def _rest(text: io.TextIOWrapper) -> Iterator[str]:
+def _lines(text: io.TextIOWrapper) -> Iterator[str]:
     while lines := text.readlines(1 << 16):
+        lines[-1] = lines[-1].removesuffix("\x1a")
         yield from lines
-
-
-def _sheets(path: Path, file: IO[bytes], dialect: Dialect, stack: ExitStack, notes: list[str]) -> Iterator[_Reading]:
-    import openpyxl
-
-    stack.enter_context(warnings.catch_warnings(action="ignore"))  # about styles, which are not read
-    try:
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-    except Exception as error:  # openpyxl passes on whatever its parsers raise
-        raise BadInput(f"{path}: not an xlsx workbook; unpack a zip archive first ({error})") from None
-    stack.callback(book.close)
-    sheets = [sheet for sheet in book.worksheets if dialect.sheet in (None, sheet.title)]
-    if not sheets:
-        raise BadInput(f"{path}: no sheet is called {quoted(dialect.sheet)}; there are {', '.join(book.sheetnames)}")
-    for sheet in sheets:
-        if len(sheets) > 1:
-            notes[:] = [f"{path} has {len(sheets)} sheets, and only {quoted(sheet.title)} was read"]
-        sheet.reset_dimensions()
-        yield "", _sheet_rows(path, sheet.iter_rows(values_only=True))
-
-
-def _sheet_rows(path: Path, rows: Iterator[tuple[object, ...]]) -> Iterator[tuple[int, list[str]]]:
-    try:
-        for line, row in enumerate(rows, 1):
-            yield line, [_cell_text(cell) for cell in row]
-    except (SyntaxError, ValueError, LookupError) as error:
-        raise BadInput(f"{path}: the workbook is damaged ({error})") from None
-
-
-def _cell_text(cell: object) -> str:
-    if isinstance(cell, datetime):
-        return _rounded(cell).isoformat()
-    if isinstance(cell, date | time):
-        return cell.isoformat()
-    if isinstance(cell, float) and cell.is_integer():
-        return str(int(cell))
-    return "" if cell is None else str(cell)
-
-
-def _rounded(moment: datetime) -> datetime:
-    """Spreadsheets keep times as fractions of a day, so a dragged column drifts by milliseconds."""
-    return (moment + timedelta(milliseconds=500)).replace(microsecond=0)

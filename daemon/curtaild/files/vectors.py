@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from curtaild.arrays import OFF, Floats, Ints
-from curtaild.files.tables import key, open_table
+from curtaild.files.headings import key
+from curtaild.files.tables import first_row_that, open_table
 from curtaild.parsing.dialect import Dialect
 from curtaild.parsing.errors import BadInput, quoted
 from curtaild.parsing.ids import from_cell
@@ -65,7 +66,9 @@ def read_vectors(path: Path, dialect: Dialect) -> Vectors:
     numbers: dict[str, int] = {}
     strategies: list[list[str]] = []
     owners, options, parts, faults = [], [], [], []
-    with open_table(path, _is_header, "the columns customer, strategy, kw_1, kw_2 and so on", dialect) as table:
+    with open_table(
+        path, first_row_that(_is_header), "the columns customer, strategy, kw_1, kw_2 and so on", dialect
+    ) as table:
         steps = sorted(
             (int(match[1]), column) for column, name in enumerate(table.keys) if (match := _INTERVAL.fullmatch(name))
         )

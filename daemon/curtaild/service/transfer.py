@@ -1,8 +1,9 @@
-"""Import and export. An import is one transaction, and is safe beside a running daemon."""
+"""Import and export. An import is safe beside a running daemon."""
 
 import csv
 import io
-from collections.abc import Iterator, Mapping
+import time
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import closing
 from typing import IO
 
@@ -12,8 +13,8 @@ from curtaild.arrays import OFF, Floats, Ints, Records
 from curtaild.config.model import Config
 from curtaild.dispatch.dispatcher import Dispatcher
 from curtaild.files.past_events import PastCall
-from curtaild.metering.history import BLOCK, Tiles
-from curtaild.metering.series import Series
+from curtaild.metering.history import BLOCK, LoadHistory, Tiles
+from curtaild.metering.series import Series, known_mean
 from curtaild.parsing.errors import BadInput, quoted
 from curtaild.parsing.ids import as_cell
 from curtaild.parsing.times import iso
@@ -24,7 +25,8 @@ from curtaild.programme.terms import Terms
 from curtaild.service import state
 from curtaild.store.records import Store
 
-_SLOTS_AT_ONCE = 4096
+_SLOTS_AT_ONCE = 1000
+_LONGEST_PAUSE_S = 0.11
 _EXPORTED_SLOTS = 36_000
 
 
@@ -46,27 +48,49 @@ def _tiles(block: int, width: int, columns: dict[int, Series]) -> Iterator[Tiles
 
 
 def import_readings(config: Config, enrolled: Mapping[str, Customer], series: dict[str, Series]) -> bool:
-    """True if anything changed."""
+    """True if anything changed. It writes in short transactions, between which a daemon can commit."""
     calendar = config.calendar()
-    with closing(Store(config.state_dir)) as store, store.writing():
-        store.fix_grid(calendar)
-        ids = store.names("customers")
-        ids.add([*enrolled, *series])
-        store.save_names("customers", ids)
+    with closing(Store(config.state_dir)) as store:
+        with store.writing():
+            store.fix_grid(calendar)
+            ids = store.names("customers")
+            ids.add([*enrolled, *series])
+            store.save_names("customers", ids)
         blocks: dict[int, dict[int, Series]] = {}
         for customer, own in series.items():
             block, column = divmod(ids.numbers[customer], BLOCK)
             blocks.setdefault(block, {})[column] = own
-        changed = sum(
-            store.archive.store(tiles)
-            for block, columns in blocks.items()
-            for tiles in _tiles(block, max(columns) + 1, columns)
-        )
-        if changed:
-            first = min(int(slots[0]) for slots, _ in series.values())
-            last = max(int(slots[-1]) for slots, _ in series.values())
-            _announce(store, calendar.start(first), calendar.start(last + 1))
+        changed = 0
+        try:
+            for tiles in (
+                each for block, columns in blocks.items() for each in _tiles(block, max(columns) + 1, columns)
+            ):
+                began = time.monotonic()
+                with store.writing():
+                    changed += store.archive.store(tiles)
+                time.sleep(min(time.monotonic() - began, _LONGEST_PAUSE_S))  # a waiting writer only polls
+        finally:
+            if changed:
+                first = min(int(slots[0]) for slots, _ in series.values())
+                last = max(int(slots[-1]) for slots, _ in series.values())
+                with store.writing():
+                    _announce(store, calendar.start(first), calendar.start(last + 1))
     return changed > 0
+
+
+def usual_stored_kw(config: Config, customers: Collection[str]) -> dict[str, float]:
+    """The mean size of each one's load in the last stored fortnight, where there is a day of it."""
+    calendar, found = config.calendar(), dict[str, float]()
+    with closing(Store(config.state_dir, create=False)) as store, store.reading():
+        ids = store.names("customers")
+        history = LoadHistory(calendar, store.archive, len(ids.names))
+        for block in {ids.numbers[name] // BLOCK for name in customers if name in ids.numbers}:
+            if (last := store.archive.next_slot(block, 2**62, backwards=True)) is not None:
+                size_kw = np.abs(history.read_block(block, range(last + 1 - 14 * calendar.per_day, last + 1)))
+                enough = (~np.isnan(size_kw)).sum(0) >= calendar.per_day
+                means = zip(ids.names[block * BLOCK :], known_mean(size_kw).tolist(), enough, strict=False)
+                found |= {name: kw for name, kw, is_enough in means if is_enough}
+    return found
 
 
 def import_events(

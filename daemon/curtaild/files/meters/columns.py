@@ -1,165 +1,139 @@
-"""What the columns of a table of readings mean."""
+"""What each column of a table of readings is for."""
 
 import re
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 
+from curtaild.files.headings import read_heading
+from curtaild.files.meters.cells import Column, Kind, columns_of, named
+from curtaild.files.meters.layouts import Layout, layout_of
+from curtaild.files.meters.load_columns import IDS, LoadColumns, Value
 from curtaild.files.meters.metered import ImportOptions
-from curtaild.files.tables import Table, key
+from curtaild.files.meters.time_columns import TimeColumns, find_time_columns
+from curtaild.files.tables import Table
 from curtaild.parsing.errors import BadInput, quoted
-from curtaild.parsing.times import clock_seconds
-from curtaild.parsing.units import UNITS
 
-_CUSTOMER = re.compile(r"(customer|site|meter|nmi|mpan|account|building|premise)(_?(id|uid|number|no|name))?|id")
-_STAMP = re.compile(
-    r"((interval|period|reading|read|local|utc)_)?(time_?stamp|date_?time|date_and_time|start|from|begin(ning)?|ts)"
-    r"(_(date_?)?time|_timestamp)?(_(local|utc))?|.*time_period"
-)
-_END = re.compile(r"((interval|period|reading|hour)_)?(end(ing)?|to)(_(date_?)?time|_timestamp)?(_(local|utc))?")
-_DATE = re.compile(r"((start|usage|reading|read|interval|local)_)?(date|day)")
-_TIME = re.compile(r"(local_)?(time|hour)(_of_day|_utc|_local)?")
-_LENGTH = re.compile(r"(interval_)?(duration|length)(_(min(ute)?s?|s(ec(ond)?s?)?))?|seconds|minutes")
-_NOT_LOAD = re.compile(
-    r"cost|price|tariff|rate|quality|notes?|k?vah?|k?varh?|reactive|voltage|current|temp(erature)?|therms?|flag|status"
-    r"|estimated|source|updated|type|units?|uom|timezone|peak|factor|comments?"
-)
-_EXPORT = {"export", "exported", "generation", "received", "rev", "reverse", "returned"}
-_IMPORT = {"import", "imported", "consumption", "delivered", "fwd", "forward", "usage"}
-_LOAD = {"value", "load", "power", "demand", "energy", "reading", "net", "quantity"} | _IMPORT | _EXPORT
-_US_DOWNLOADS = ({"type", "date", "start_time"}, {"meter_number", "date", "start_time"}, {"meter_uid", "utility"})
-
-
-def unit_in(text: str) -> str | None:
-    words = key(re.sub(r"(?i)kilowatt[- ]?hours?", "kwh", text)).split("_")
-    named = {UNITS[word] for word in words if word in UNITS}
-    return named.pop() if len(named) == 1 else None
-
-
-def is_header(row: list[str]) -> bool:
-    timed = any(pattern.fullmatch(key(cell)) for cell in row for pattern in (_STAMP, _END, _DATE, _TIME))
-    # `Reading Start,2/1/25 0:00` above the real header is a note, with a date for its second cell.
-    is_note = len(row) == 2 and re.match(r"\d+[-/.]\d+[-/.]\d+|\d+:\d\d|\d+ \w+$", row[1])
-    return timed and len([cell for cell in row if cell]) > 1 and not is_note
-
-
-@dataclass(frozen=True)
-class Value:
-    column: int
-    sign: int = 1
-    customer: str | None = None  # in a wide table, from the heading
-    clock: str = ""  # in a table of days, the heading's time of day
+_MOST_LABELS = 30
+_FEW = 12
 
 
 @dataclass
 class Columns:
-    layout: str = "long"
-    customer: int | None = None
-    date: int | None = None
-    start: int | None = None
-    end: int | None = None
-    length: int | None = None
-    length_unit_s: int = 60
-    zone: int | None = None
-    unit_column: int | None = None
-    unit: str | None = None
-    values: list[Value] = field(default_factory=list)
-    usual_order: str | None = None
-    in_utc: bool = False
-    stamped_at_end: bool = False
+    layout: Layout
+    times: TimeColumns
+    values: list[Value]
+    ids: list[Column]  # any of them may name the customer, and the first does unless --customer is in another
+    labels: list[Column]  # all that can tell rows of one time apart
+    unused: dict[Column, str]
+    where: dict[Column, re.Pattern[str]]
+    export_where: dict[Column, re.Pattern[str]]
+    add_up: list[Column]
+
+    @property
+    def shape(self) -> str:
+        if self.times.across:
+            return "wide, a row for each day" if self.times.day else "wide, a column for each time"
+        return "wide, a column for each customer" if self.values[0].customer else "long"
 
 
 def read_columns(table: Table, options: ImportOptions) -> Columns:
-    keys = table.keys
-
-    def first(pattern: re.Pattern[str]) -> int | None:
-        return next((column for column, name in enumerate(keys) if pattern.fullmatch(name)), None)
-
-    found = Columns(date=first(_DATE), end=first(_END), length=first(_LENGTH))
-    found.customer = (
-        table.find("customer", "customer_id") if {"customer", "customer_id"} & set(keys) else first(_CUSTOMER)
-    )
-    found.start = first(_STAMP) if first(_STAMP) is not None else first(_TIME)
-    found.zone, found.unit_column = (
-        table.find("interval_timezone", "timezone", "time_zone"),
-        table.find("units", "unit", "uom"),
-    )
-    if found.length is not None and re.search(r"(^|_)s(ec|$)", keys[found.length]):
-        found.length_unit_s = 1
-    if found.start is None and found.end is not None:
-        found.start, found.end, found.stamped_at_end = found.end, None, True
-    found.in_utc = found.start is not None and "utc" in keys[found.start].split("_")
-    if any(names <= set(keys) for names in _US_DOWNLOADS) or keys[0].endswith("time_period"):
-        found.layout, found.usual_order = "US utility download", "mdy"
-
-    taken = {found.customer, found.date, found.start, found.end, found.length, found.zone, found.unit_column}
-    rest = [column for column, name in enumerate(keys) if name and column not in taken]
-    clocks = [column for column in rest if clock_seconds(table.header[column]) is not None]
-    if len(clocks) >= 12:
-        _by_time_of_day(table, found, clocks)
-    else:
-        _by_heading(table, found, rest, options)
-    found.unit = options.unit or _stated_unit(table, found)
-    if options.stamped:
-        found.stamped_at_end = options.stamped == "end"
-    return found
-
-
-def _by_time_of_day(table: Table, found: Columns, clocks: list[int]) -> None:
-    found.layout = "wide, a row for each day"
-    found.date, found.start = found.date if found.date is not None else found.start, None
-    found.values = [Value(column, clock=table.header[column]) for column in clocks]
-    if clock_seconds(found.values[-1].clock) in (0, 86400):
-        found.values[-1], found.stamped_at_end = Value(clocks[-1], clock="24:00"), True
-
-
-def _by_heading(table: Table, found: Columns, rest: list[int], options: ImportOptions) -> None:
-    words = {column: set(table.keys[column].split("_")) for column in rest}
-    names = {
-        column: re.sub(r"(?i)[\s_]*[(\[]?(?<![a-z0-9])[km]?wh?[)\]]?$", "", table.header[column]) for column in rest
-    }
-    enrolled = [column for column in rest if {names[column], table.header[column]} & options.enrolled]
-    rest = [column for column in rest if column in enrolled or not any(map(_NOT_LOAD.fullmatch, words[column]))]
-    loads = [
-        column
-        for column in rest
-        if words[column] & _LOAD
-        or (unit_in(table.header[column]) and (found.customer is not None or not names[column]))
+    columns, layout = columns_of(table), layout_of(table.keys)
+    times = find_time_columns(table, columns, options, layout)
+    where = {named(table, columns, name): re.compile(text) for name, text in layout.where.items()}
+    where |= _conditions(table, columns, "--where", options.where)
+    export_where = _conditions(table, columns, "--export-where", options.export_where)
+    add_up = [named(table, columns, name) for name in options.add_up]
+    chosen = [
+        Value(named(table, columns, name), sign)
+        for sign, names in ((1, options.values), (-1, options.exports))
+        for name in names
     ]
-    if found.customer is None and rest and (enrolled or (not loads and len(rest) > 1)):
-        found.layout = "wide, a column for each customer"
-        found.values = [
-            Value(c, customer=table.header[c] if table.header[c] in options.enrolled else names[c]) for c in rest
-        ]
-        return
-    loads = loads or rest
-    net = [column for column in loads if "net" in words[column]]
-    exports = [column for column in loads if words[column] & _EXPORT]
-    imports = [column for column in loads if column not in exports]
-    if len(imports) > 1 and options.unit:
-        imports = [column for column in imports if unit_in(table.header[column]) == options.unit] or imports
-    if len(imports) > 1 and len({unit_in(table.header[column]) for column in imports}) == len(imports):
-        imports = sorted(imports, key=lambda column: not (unit_in(table.header[column]) or "").endswith("h"))[:1]
-    if net:
-        found.values = [Value(net[0])]
-    elif len(imports) <= 1 and len(exports) <= 1 and loads:
-        found.values = [Value(column) for column in imports] + [Value(column, -1) for column in exports]
+    taken = {*times.used, *times.across, *(value.column for value in chosen)}
+    rest = [own for own in columns if own not in taken]
+    not_ids = {*add_up, *(own for own in rest if own.text in options.enrolled and own.kind is not Kind.TEXT)}
+    ids = [] if layout.one_customer else _ids([own for own in rest if own not in not_ids])
+    if options.customer_column:
+        ids = [named(table, columns, options.customer_column)]
+    given = {*ids, *where, *export_where, *add_up}
+    numbers = [
+        own
+        for own in rest
+        if own.kind in (Kind.NUMBER, Kind.EMPTY)
+        and own not in given
+        and (own.heading.numbered or not own.heading.is_only("unit"))
+    ]
+
+    loads = LoadColumns(table, options)
+    if times.across:
+        values = [Value(own) for own in times.across]
+    elif options.values:
+        values = chosen
+    elif picked := [own for own in numbers if layout.values and re.fullmatch(layout.values, table.keys[own.index])]:
+        values = [Value(own) for own in picked] + chosen
     else:
-        headings = (
-            ", ".join(quoted(table.header[column]) for column in loads) or "none: only electricity can be imported"
+        # A column of words may be a meter that was out of order in the first rows.
+        spoilt = [own for own in rest if own.kind is Kind.TEXT and own not in given and own.heading.unit]
+        values = (
+            loads.choose(sorted(numbers + spoilt, key=lambda own: own.index), may_be_wide=not ids and not chosen)
+            + chosen
         )
-        raise BadInput(
-            f"{table.at(table.header_line)}: cannot tell which column holds the load; "
-            f"name it kw or kwh (found {headings})"
-        )
+    taken |= {value.column for value in values}
+    rest = [own for own in rest if own not in taken]
+    labels = list(dict.fromkeys([*ids, *given, *(own for own in rest if _is_label(own))]))[:_MOST_LABELS]
+    unused = {
+        own: loads.unused.get(own, "empty" if own.kind is Kind.EMPTY else "not needed")
+        for own in rest
+        if own.text or own.cells
+    }
+    return Columns(layout, times, values, ids, labels, unused, where, export_where, add_up)
 
 
-def _stated_unit(table: Table, found: Columns) -> str | None:
-    units = {unit_in(table.header[value.column]) for value in found.values} - {None}
-    if len(units) > 1:
-        raise BadInput(
-            f"{table.at(table.header_line)}: the columns are in different units: import them as separate files"
+def _ids(columns: list[Column]) -> list[Column]:
+    """`Site` and `Meter Number`, but not `Site 1`, which has a site's load."""
+    found = [
+        own
+        for own in columns
+        if own.heading.is_only(*IDS) and not (own.heading.numbered or own.heading.unit) and own.kind is not Kind.EMPTY
+    ]
+    found = [
+        own
+        for own in found
+        if own.kind is Kind.TEXT
+        or all(re.fullmatch(r"\d+", cell) for cell in own.cells)
+        or own.heading.has("customer", "id")
+    ]
+    # A bare `id` that differs in every row only counts the rows.
+    found = [own for own in found if not (own.heading.is_only("id") and len(found) > 1)]
+    return sorted(found, key=lambda own: (not own.heading.has("customer"), own.heading.has("name")))
+
+
+def _is_label(column: Column) -> bool:
+    if column.kind is Kind.NUMBER:
+        return (
+            column.has_whole_numbers
+            and len(set(column.cells)) <= _FEW
+            and not column.heading.has("other", "hour", "date")
         )
-    above = " ".join(cell for row in table.above for cell in row)
-    if re.search(r"(?i)\b(therms?|ccf|(resource|type of readings:)\s*(natural )?gas)\b", above) and not units:
+    return column.kind is Kind.TEXT or (column.kind is Kind.EMPTY and bool(column.text))
+
+
+def _conditions(
+    table: Table, columns: list[Column], option: str, texts: Sequence[str]
+) -> dict[Column, re.Pattern[str]]:
+    """Several for one column are alternatives."""
+    wanted: dict[Column, list[str]] = {}
+    for text in texts:
+        name, equals, cell = text.partition("=")
+        if not equals:
+            raise BadInput(f"{option}: {quoted(text)} should be COLUMN=TEXT")
+        wanted.setdefault(named(table, columns, name.strip()), []).append(re.escape(cell.strip()))
+    return {column: re.compile("|".join(cells), re.IGNORECASE) for column, cells in wanted.items()}
+
+
+def unit_above(table: Table) -> str | None:
+    """In the notes over the header. A lone W counts only as a cell of its own, since it may be part of an address."""
+    cells = [cell for row in table.above[-30:] for cell in row[:30]]
+    if re.search(r"(?i)\b(therms?|ccf|(resource|type of readings:)\s*(natural )?gas)\b", " ".join(cells)):
         raise BadInput(f"{table.name}: these are gas readings; only electricity can be imported")
-    # A lone W above the header is more likely part of an address.
-    return next(iter(units), None) or unit_in(re.sub(r"(?i)\bw\b", "", above))
+    units = {read_heading(cell if cell == "W" else re.sub(r"(?i)\bw\b", "", cell)).unit for cell in cells} - {None}
+    return units.pop() if len(units) == 1 else None

@@ -9,7 +9,8 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import iterparse
 
 from curtaild.files.meters.metered import Metered, Remarks
-from curtaild.parsing.errors import BadInput
+from curtaild.parsing.errors import BadInput, quoted
+from curtaild.parsing.units import TO_KILO, UNITS
 
 _WATT_HOURS = "72"
 _SERVICES = {"1": "gas", "2": "water"}
@@ -61,10 +62,15 @@ def _entry(element: Element) -> _Entry | None:
         by_rel.get("up", ""),
         title,
         kind,
-        {} if kind == "IntervalBlock" else _fields(content),
+        _fields(
+            next((own for own in content[0] if _name(own) == "interval"), Element(""))
+            if kind == "IntervalBlock"
+            else content
+        ),
     )
     for reading in (_fields(child) for child in content.iter() if _name(child) == "IntervalReading"):
         start, seconds, value = (float(reading.get(name) or "nan") for name in ("start", "duration", "value"))
+        seconds = float(entry.fields.get("secondsPerInterval") or "nan") if np.isnan(seconds) else seconds
         entry.readings.append(_Reading(start, seconds, value))
     return entry
 
@@ -81,8 +87,8 @@ def _entries(name: str, file: IO[bytes]) -> list[_Entry]:
     return [entry for entry in entries if entry]
 
 
-def read_green_button(name: str, file: IO[bytes]) -> Metered:
-    entries, remarks = _entries(name, file), Remarks()
+def read_green_button(name: str, file: IO[bytes], notes: list[str]) -> Metered:
+    entries, remarks = _entries(name, file), Remarks(notes=notes)
 
     def linked(kind: str, position: int, entry: _Entry | None, *, holder: bool = True) -> _Entry | None:
         """The entry of `kind` linked with `entry` or, in a feed with careless links, the nearest before it."""
@@ -99,7 +105,7 @@ def read_green_button(name: str, file: IO[bytes]) -> Metered:
         meter = linked("MeterReading", index, block)
         point, reading_type = (linked("UsagePoint", index, meter), linked("ReadingType", index, meter, holder=False))
         about = reading_type.fields if reading_type else {}
-        if reason := _unusable(point, about):
+        if reason := _unusable(point, about | block.fields):
             remarks.leave_out(reason, len(block.readings))
             continue
         flow = about.get("flowDirection") or _FORWARD
@@ -107,7 +113,11 @@ def read_green_button(name: str, file: IO[bytes]) -> Metered:
             scale = 10.0 ** int(about.get("powerOfTenMultiplier") or 0) / 1000 * (-1 if flow == _REVERSE else 1)
         except (ValueError, OverflowError):
             raise BadInput(f"{name}: a ReadingType has an impossible powerOfTenMultiplier") from None
-        customer = point.own.rpartition("/")[2] if point else ""
+        if stated := block.fields.get("unitOfMeasure"):  # as Duke Energy has it
+            scale = TO_KILO[UNITS[stated.lower()]] * (-1 if flow == _REVERSE else 1)
+        elif "uom" not in about and (unstated := "nothing states the unit, so it was taken as Wh") not in notes:
+            notes.append(unstated)
+        customer = point.own.rpartition("/")[2] if point else block.fields.get("servicePointId", "")
         rows = series.setdefault((customer, flow), {}).setdefault(meter.own if meter else "", [])
         rows += [_Reading(start, seconds, value * scale) for start, seconds, value in block.readings]
     if not series:
@@ -119,7 +129,7 @@ def read_green_button(name: str, file: IO[bytes]) -> Metered:
     for (customer, flow), meters in series.items():
         # The same energy may come again as a net figure, or in coarser steps.
         ranked = sorted(meters.values(), key=lambda rows: rows[0].seconds if rows else np.inf)
-        finest = [rows for rows in ranked if rows and rows[0].seconds == ranked[0][0].seconds]
+        finest = [rows for rows in ranked if rows and not rows[0].seconds > ranked[0][0].seconds]
         kept = [row for rows in finest for row in rows] if flow == _NET or (customer, _NET) not in series else []
         remarks.leave_out("the same energy in another form", sum(map(len, ranked)) - len(kept))
         parts.append(np.column_stack([np.full(len(kept), len(customers)), np.reshape(kept, (-1, 3))]))
@@ -134,6 +144,8 @@ def read_green_button(name: str, file: IO[bytes]) -> Metered:
 def _unusable(point: _Entry | None, about: dict[str, str]) -> str | None:
     if point and point.fields.get("kind") in _SERVICES:
         return f"{_SERVICES[point.fields['kind']]} readings"
+    if about.get("unitOfMeasure", "Wh").lower() not in ("wh", "kwh", "mwh"):
+        return f"readings in {quoted(about['unitOfMeasure'])}"
     if (unit := about.get("uom", _WATT_HOURS)) != _WATT_HOURS:
         return f"readings of {_OTHER_UNITS.get(unit, f'something other than energy (uom {unit})')}"
     if about.get("accumulationBehaviour") in ("1", "3", "9"):

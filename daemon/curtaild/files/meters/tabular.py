@@ -1,31 +1,29 @@
-"""Readings in a table, long or wide, including the US utilities' downloads."""
+"""Readings in a table, long or wide."""
 
 import re
 from collections.abc import Hashable, Iterable, Sequence
-from datetime import datetime
+from itertools import chain
 from typing import Generic, NamedTuple, TypeVar
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from curtaild.arrays import Floats, Ints
-from curtaild.files.meters.columns import Columns, read_columns
+from curtaild.files.headings import key
+from curtaild.files.meters.cells import WITH_UNIT, Column, listed
+from curtaild.files.meters.columns import Columns, read_columns, unit_above
+from curtaild.files.meters.labels import Labels, channel_of, read_labels
 from curtaild.files.meters.metered import ImportOptions, Metered, Remarks
-from curtaild.files.tables import Chunk, Table, key
+from curtaild.files.meters.stamps import Stamp, read_stamps
+from curtaild.files.tables import Chunk, Table
 from curtaild.parsing import times
 from curtaild.parsing.errors import BadInput, quoted
 from curtaild.parsing.ids import from_cell
-from curtaild.parsing.settings import valid_zone
 from curtaild.parsing.units import TO_KILO, UNITS
 
 _Text = TypeVar("_Text", bound=Hashable)
 _SECTION = re.compile(r"energy_(delivered|received|consumption|generation|generated)_time_period")
-
-
-class _Span(NamedTuple):
-    start: str
-    separator: str
-    end: str
+_UNITS = list(TO_KILO)
+_UNSTATED = -1
 
 
 class _Distinct(Generic[_Text]):
@@ -43,6 +41,20 @@ class _Distinct(Generic[_Text]):
         return result
 
 
+class _Cells(NamedTuple):
+    """By value, in the file's order."""
+
+    label: Ints
+    column: Ints  # among the value columns; 0 where those are times
+    stamp: Ints
+    amount: Floats
+    seconds: Floats
+    unit: Ints  # in _UNITS, where the cell itself has one
+
+    def only(self, kept: np.ndarray) -> "_Cells":
+        return self if kept.all() else _Cells(*(own[kept] for own in self))
+
+
 def read_table(table: Table, options: ImportOptions) -> Metered:
     reader = _Reader(table, read_columns(table, options), options)
     for chunk in table.chunks():
@@ -53,160 +65,208 @@ def read_table(table: Table, options: ImportOptions) -> Metered:
 class _Reader:
     def __init__(self, table: Table, columns: Columns, options: ImportOptions) -> None:
         self.table, self.columns, self.options = table, columns, options
-        self.remarks = Remarks(notes=table.notes)
-        self.stamps: _Distinct[str] = _Distinct()
-        self.channels: _Distinct[tuple[str, int]] = _Distinct()  # customer, sign
-        self.zones: set[str] = set()
-        self.units: set[str] = set()
-        self.sign = self._section_sign(table.header[0]) or 1
-        self.parts: list[tuple[Ints, Ints, Floats, Floats]] = []
+        self.place, self.remarks = table.at(table.header_line), Remarks(notes=table.notes)
+        self.stamps: _Distinct[tuple[str, ...]] = _Distinct()
+        self.labels: _Distinct[tuple[str, ...]] = _Distinct()  # the last is the section's heading
+        self.values = columns.values[:1] if columns.times.across else columns.values
+        self.is_export = np.array([value.sign < 0 for value in columns.values])
+        self.has_units = any(WITH_UNIT.fullmatch(cell) for value in columns.values for cell in value.column.cells[:3])
+        self.section = key(table.header[0])
+        self.parts: list[_Cells] = []
 
-    @staticmethod
-    def _section_sign(cell: str) -> int | None:
-        match = _SECTION.fullmatch(key(cell)) if cell[:1] in "Ee" else None
-        return (1 if match[1] in ("delivered", "consumption") else -1) if match else None
-
-    def _signs(self, chunk: Chunk) -> list[int]:
-        """SCE lists each day's import and export under headings of their own."""
-        if not self.table.keys[0].endswith("time_period"):
-            return [1] * len(chunk.lines)
-        signs = []
+    def _sections(self, chunk: Chunk) -> list[str]:
+        sections = []
         for cell in chunk.columns[0]:
-            self.sign = self._section_sign(cell) or self.sign
-            signs.append(self.sign)
-        return signs
+            self.section = key(cell) if cell[:1] in "Ee" and _SECTION.fullmatch(key(cell)) else self.section
+            sections.append(self.section)
+        return sections
 
     def take(self, chunk: Chunk) -> None:
-        columns, cells, lines, numbers = self.columns, chunk.columns, chunk.lines, self.table.numbers
-        when = [cells[column] for column in (columns.date, columns.start) if column is not None]
-        texts: Sequence[str] = when[0] if len(when) == 1 else list(map(_joined, *when))
-        if columns.end is not None:
-            texts = [f"{text} to {end}" for text, end in zip(texts, cells[columns.end], strict=True)]
-        signs = self._signs(chunk)
-        seconds = np.full(len(lines), np.nan, np.float32)
-        if columns.length is not None:
-            seconds = (numbers.read(cells[columns.length], lines) * columns.length_unit_s).astype(np.float32)
-        for column, seen in ((columns.zone, self.zones), (columns.unit_column, self.units)):
-            seen.update(cell.strip() for cell in (() if column is None else set(cells[column])) if cell.strip())
+        columns, when, lines, width = self.columns, self.columns.times, chunk.lines, len(self.columns.values)
+        blank = [""] * len(lines)
 
-        flat = [cell for value in columns.values for cell in cells[value.column]]
-        amounts = numbers.read(flat, lines * len(columns.values)).reshape(len(columns.values), -1)
-        stamps = None if columns.values[0].clock else self.stamps.number(texts, lines)
-        for value, amount in zip(columns.values, amounts, strict=True):
-            own = (
-                self.stamps.number([_joined(text, value.clock) for text in texts], lines) if stamps is None else stamps
-            )
-            names = [value.customer or ""] * len(lines) if columns.customer is None else cells[columns.customer]
-            directions = signs if value.sign > 0 else [-1] * len(lines)
-            channels = self.channels.number(zip(names, directions, strict=True), lines)
-            if value.sign < 0:
-                amount = np.where(np.isnan(amount) & ~np.isnan(amounts[0]), 0, amount)
-            known = ~np.isnan(amount)
-            self._explain_missing(chunk, value.column, np.flatnonzero(~known), texts)
-            signed = np.where(np.array(directions) < 0, -np.abs(amount), amount)
-            self.parts.append((channels[known], own[known], signed[known], seconds[known]))
+        def cells(column: Column | None) -> Sequence[str]:
+            return blank if column is None else chunk.columns[column.index]
 
-    def _explain_missing(self, chunk: Chunk, column: int, rows: Ints, texts: Sequence[str]) -> None:
-        for row in rows.tolist():
-            cell = chunk.columns[column][row].strip()
-            if not texts[row].strip()[:1].isdigit() and (not cell or cell[0].isalpha()):
-                reason = "a heading or a note"
-            else:
-                reason = "not a number" if cell else "no value"
-            self.remarks.leave_out(reason, 1, f"line {chunk.lines[row]}" + (f": {quoted(cell)}" if cell else ""))
+        days = (
+            list(map("-".join, zip(*map(cells, when.day), strict=True)))
+            if len(when.day) > 1
+            else cells(next(iter(when.day), None))
+        )
+        texts = list(
+            chain.from_iterable(zip(*(chunk.columns[value.column.index] for value in columns.values), strict=True))
+        )
+        cell_lines = lines if width == 1 else np.repeat(lines, width).tolist()
+        amount, unit = self._amounts(texts, cell_lines)
+        if self.is_export.any() and not columns.values[0].customer:  # a blank export beside an import is none
+            by_row = amount.reshape(-1, width)
+            is_blank = np.array([not text.strip() for text in texts]).reshape(-1, width)
+            by_row[is_blank & self.is_export & ~np.isnan(by_row[:, :1])] = 0
+        known = ~np.isnan(amount)
+        for index in np.flatnonzero(~known).tolist():
+            self._explain_missing(texts[index].strip(), days[index // width] if when.day else "0", cell_lines[index])
 
-    def _unit(self) -> str:
-        stated = {UNITS.get(unit.lower(), unit) for unit in self.units if key(unit) not in ("unit", "units", "uom")}
-        if not self.options.unit and (len(stated) > 1 or not stated <= set(TO_KILO)):
-            raise BadInput(
-                f"{self.table.name}: the unit is {', '.join(map(quoted, sorted(stated)))}; "
-                "only electricity in one unit can be imported"
-            )
-        unit = self.columns.unit or next(iter(stated), None)
-        if unit is None:
-            raise BadInput(
-                f"{self.table.at(self.table.header_line)}: nothing says whether the values are power or energy: "
-                "set --unit to kW or kWh (or W, Wh, MW, MWh)"
-            )
-        return unit
+        if when.across:
+            clocks, zones = list(when.across.values()), cells(when.zone_column)
+            row, column = np.divmod(np.flatnonzero(known), width)
+            pairs = zip(row.tolist(), column.tolist(), strict=True)
+            keys = ((days[r], clocks[c], "", zones[r]) if when.day else (clocks[c], "", "", zones[r]) for r, c in pairs)
+            stamp, column = self.stamps.number(keys, np.array(lines)[row].tolist()), np.zeros_like(column)
+        else:
+            row, column = np.divmod(np.flatnonzero(known), width)
+            stamp = self.stamps.number(
+                zip(days, *map(cells, (when.clock, when.end, when.zone_column)), strict=True), lines
+            )[row]
+        sections = self._sections(chunk) if columns.layout.sections else blank
+        label = self.labels.number(zip(*map(cells, columns.labels), sections, strict=True), lines)
+        seconds = (
+            np.full(len(lines), np.nan, np.float32)
+            if when.length is None
+            else _seconds(when.length, cells(when.length))
+        )
+        self.parts.append(_Cells(label[row], column.astype(np.int32), stamp, amount[known], seconds[row], unit[known]))
 
-    def _zone(self) -> ZoneInfo:
-        if self.options.file_zone or not (self.zones or self.columns.in_utc):
-            return self.options.file_zone or self.options.zone
-        try:
-            (name,) = self.zones or {"UTC"}
-            return ZoneInfo(valid_zone(name))
-        except ValueError:
-            raise BadInput(
-                f"{self.table.name}: the time zone is {', '.join(map(quoted, sorted(self.zones)))}: set --timezone"
-            ) from None
+    def _amounts(self, texts: list[str], lines: list[int]) -> tuple[Floats, Ints]:
+        unit = np.full(len(texts), _UNSTATED, np.int8)
+        if self.has_units:
+            matches = [WITH_UNIT.fullmatch(text) for text in texts]
+            unit[:] = [_UNITS.index(UNITS[match[2].lower()]) if match else _UNSTATED for match in matches]
+            texts = [match[1] if match else text for match, text in zip(matches, texts, strict=True)]
+        return self.table.numbers.read(texts, lines), unit
+
+    def _explain_missing(self, cell: str, when: str, line: int) -> None:
+        if not when.strip()[:1].isdigit() and (not cell or cell[0].isalpha()):
+            reason = "a heading or a note"
+        else:
+            reason = "not a number" if cell else "no value"
+        self.remarks.leave_out(reason, 1, f"line {line}" + (f": {quoted(cell)}" if cell else ""))
 
     def finish(self) -> Metered:
-        table = self.table
-        self.remarks.leave_out(
-            "more cells than the header", len(table.overlong), f"line {min(table.overlong, default=0)}"
-        )
-        unit, zone = self._unit(), self._zone()
-        empty = (np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0), np.empty(0, np.float32))
-        channel, stamp, value, seconds = (np.concatenate(column) for column in zip(empty, *self.parts, strict=True))
+        table, columns, remarks = self.table, self.columns, self.remarks
+        remarks.leave_out("more cells than the header", len(table.overlong), f"line {min(table.overlong, default=0)}")
+        if not self.parts:
+            raise BadInput(f"{table.name}: there are no usable readings below the header", *table.overlong_faults()[:1])
+        cells = _Cells(*(np.concatenate(own) for own in zip(*self.parts, strict=True)))
         self.parts.clear()
+        rows = list(self.labels.numbers)
+        labels = read_labels(self.place, rows, columns, self.options)
+        labels.signs[[bool(re.search("received|generat", row[-1])) for row in rows]] = -1
+        counts = np.bincount(cells.label, minlength=len(rows)).tolist()
+        for reason, count, line in zip(labels.left_out, counts, self.labels.first_lines, strict=True):
+            remarks.leave_out(reason or "", count if reason else 0, f"line {line}")
+        cells = cells.only(np.array([reason is None for reason in labels.left_out])[cells.label])
 
-        spans = [_Span(*text.replace("\u00a0", " ").partition(" to ")) for text in self.stamps.numbers]
-        places = [table.at(line) for line in self.stamps.first_lines]
-        dialect, order = self.options.dialect, self.columns.usual_order
-        both = times.parse_all(
-            [span.start for span in spans] + [span.end for span in spans], places * 2, dialect, order
-        )
-        starts = times.instants(both[: len(spans)], zone)
-        lengths = np.array(
-            [
-                _length_s(start, end, span.end)
-                for start, end, span in zip(both, both[len(spans) :], spans, strict=False)
-            ],
-            np.float32,
-        )
-        timed = ~np.isnan(starts.early)[stamp]
-        if not timed.all():
-            first = int(stamp[~timed][0])
-            self.remarks.leave_out(
-                "not a time",
-                int((~timed).sum()),
-                f"line {self.stamps.first_lines[first]}: {quoted(spans[first].start)}",
-            )
-            channel, stamp, value, seconds = channel[timed], stamp[timed], value[timed], seconds[timed]
+        stamps = [Stamp(*own) for own in self.stamps.numbers]
+        read = read_stamps(stamps, [table.at(line) for line in self.stamps.first_lines], columns, self.options)
+        remarks.notes += read.notes
+        if len(untimed := cells.stamp[np.isnan(read.starts.early)[cells.stamp]]):
+            text = quoted(" ".join(stamps[untimed[0]][:2]).strip())
+            remarks.leave_out("not a time", len(untimed), f"line {self.stamps.first_lines[untimed[0]]}: {text}")
+            cells = cells.only(~np.isnan(read.starts.early)[cells.stamp])
+        if not len(cells.stamp):
+            raise BadInput(f"{table.name}: too much of the file cannot be read, or is left out", *remarks.in_words())
+        unit, amount = self._in_one_unit(cells, labels)
+        start, late = read.starts.early[cells.stamp], read.starts.late
+        customers, channel, signs, amount = self._channels(rows, labels, cells, start, amount)
+        self._account(labels)
+        says_register = any(value.column.heading.has("register") for value in self.values) and unit.endswith("h")
         return Metered(
-            self.columns.layout,
-            unit,
-            "as stated in each time" if starts.zoned else zone.key,
-            [from_cell(name) for name, _ in self.channels.numbers],
-            channel,
-            starts.early[stamp],
-            value * TO_KILO[unit],
-            self.remarks,
-            np.where(np.isnan(seconds), lengths[stamp], seconds),
-            starts.late[stamp] if (starts.late > starts.early).any() else None,
-            starts.skipped[stamp],
-            self.columns.stamped_at_end,
+            layout=f"{columns.layout.name} ({columns.shape})" if columns.layout.name else columns.shape,
+            unit=unit,
+            zone=read.zone,
+            customers=customers,
+            channel=channel,
+            start=start,
+            value=amount,
+            remarks=remarks,
+            seconds=np.where(np.isnan(cells.seconds), read.seconds[cells.stamp], cells.seconds),
+            later=late[cells.stamp] if (late > read.starts.early).any() else None,
+            skipped=read.starts.skipped[cells.stamp] if read.starts.skipped.any() else None,
+            stamped_at_end=read.at_end,
+            signs=signs,
+            is_register=says_register or None if self.options.is_register is None else self.options.is_register,
+            on_change=columns.layout.on_change and not unit.endswith("h"),
         )
 
+    def _in_one_unit(self, cells: _Cells, labels: Labels) -> tuple[str, Floats]:
+        """Its name, and the amounts in kW or kWh. A cell's own unit outranks --unit, which outranks all else."""
 
-def _joined(day: str, clock: str) -> str:
-    """A spreadsheet gives a date a time of midnight, and a time of day may come with a date."""
-    clock = clock.strip()
-    if re.match(r"\d+[-/.]\d+[-/.]", clock):
-        return clock
-    day = re.sub(r"[T ]0?0:00(:00)?$", "", day.strip())
-    return f"{day} {clock}:00" if clock.isdigit() and len(clock) < 3 else f"{day} {clock}"
+        def codes(units: Iterable[str | None]) -> Ints:
+            return np.array([_UNITS.index(unit) if unit else _UNSTATED for unit in units], np.int8)
+
+        unit, given = cells.unit, self.options.unit
+        if not given:
+            in_headings = codes(value.column.heading.unit for value in self.values)
+            if len(stated := set(in_headings.tolist()) - {_UNSTATED}) == 1:
+                in_headings[:] = stated.pop()
+            for source in (in_headings[cells.column], codes(labels.units)[cells.label]):
+                unit = np.where(unit == _UNSTATED, source, unit)
+        if (unit == _UNSTATED).any() or not len(unit):
+            if (fallback := given or unit_above(self.table) or self.columns.layout.unit) is None:
+                raise BadInput(
+                    f"{self.place}: nothing says whether the values are power or energy: "
+                    "set --unit to kW or kWh (or W, Wh, MW, MWh)",
+                    try_with=[["--unit", "kW"], ["--unit", "kWh"]],
+                )
+            unit = np.where(unit == _UNSTATED, _UNITS.index(fallback), unit)
+        names = [_UNITS[code] for code in np.flatnonzero(np.bincount(unit))] or ["kW"]
+        if len({name.endswith("h") for name in names}) > 1:
+            column = next((own for own, role in labels.used.items() if role == "the unit"), None)
+            texts = sorted({row[self.columns.labels.index(column)] for row in self.labels.numbers}) if column else []
+            raise BadInput(
+                f"{self.place}: some values are power and some energy ({', '.join(names)}): import them apart",
+                try_with=[["--where", f"{column.name}={text}"] for text in texts[:4] if column],
+            )
+        return " and ".join(names), cells.amount * np.array(list(TO_KILO.values()))[unit]
+
+    def _channels(
+        self, rows: list[tuple[str, ...]], labels: Labels, cells: _Cells, start: Floats, amount: Floats
+    ) -> tuple[list[str], Ints, Ints, Floats]:
+        """The channels' customers, each value's channel, the channels' signs, and the amounts to go with those."""
+        first = cells.column == 0
+        series = channel_of(self.place, rows, labels, self.columns, cells.label[first], start[first])
+        if self.columns.layout.sections:
+            series = 2 * series + (labels.signs < 0)
+        keys, one, channel = np.unique(
+            series[cells.label].astype(np.int64) * len(self.values) + cells.column,
+            return_index=True,
+            return_inverse=True,
+        )
+        is_export = (labels.signs[cells.label] < 0) | self.is_export[cells.column]
+        all_export = np.bincount(channel, ~is_export, len(keys)) == 0
+        amount = np.where(is_export, np.where(all_export[channel], 1, -1) * np.abs(amount), amount)
+        owners = zip(cells.label[one].tolist(), cells.column[one].tolist(), strict=True)
+        customers = [
+            from_cell(self.values[column].customer or "") or labels.customers[label] for label, column in owners
+        ]
+        return customers, channel.astype(np.int32), np.where(all_export, -1, 1), amount
+
+    def _account(self, labels: Labels) -> None:
+        columns, remarks = self.columns, self.remarks
+        roles = {
+            "the time": columns.times.used,
+            "the load": [value.column for value in columns.values if value.sign > 0],
+            "subtracted": [value.column for value in columns.values if value.sign < 0],
+        }
+        for column, role in labels.used.items():
+            roles.setdefault(role, []).append(column)
+        remarks.used_columns = [f"{role}: {listed(own, 4)}" for role, own in roles.items() if own]
+        for column, reason in columns.unused.items():
+            if column not in labels.used:
+                remarks.unused_columns.setdefault(reason, []).append(str(column))
 
 
-def _length_s(start: datetime | None, end: datetime | None, end_text: str) -> float:
-    if start is None:
-        return np.nan
-    if (clock := times.clock_seconds(end_text)) is not None:
-        seconds = float((clock - start.hour * 3600 - start.minute * 60 - start.second) % 86400)
-    elif end is not None and (start.tzinfo is None) == (end.tzinfo is None):
-        seconds = (end - start).total_seconds()
-    else:
-        return np.nan
-    # PG&E ends 0:00 at 0:14, and others at 0:14:59.
-    return next((seconds + short for short in (0, 1, 60) if seconds > 0 and (seconds + short) % 300 == 0), seconds)
+def _seconds(column: Column, cells: Sequence[str]) -> Floats:
+    """From 15, PT15M or 00:15:00."""
+    in_seconds = re.search(r"(^|_)s(ec|$)", key(column.text))
+
+    def one(text: str) -> float:
+        if clock := times.clock_seconds(text):
+            return clock
+        if not (match := re.fullmatch(r"(?i)(?:pt)?(\d+)(?:[.,]0*)?\s*(h|m|s|)[a-z]*", text.strip())):
+            return np.nan
+        unit = match[2].lower() or ("s" if in_seconds or int(match[1]) in (300, 600, 900, 1800, 3600) else "m")
+        return int(match[1]) * {"h": 3600, "m": 60, "s": 1}[unit]
+
+    known = {text: one(text) for text in set(cells)}
+    return np.array([known[text] for text in cells], np.float32)
