@@ -1,12 +1,13 @@
 """The commands, and the exit codes of sysexits.h. Each command imports what it needs when it runs."""
 
+import io
 import sys
 from typing import Annotated
 
 import typer
 
 from curtaild import __version__
-from curtaild.cli import data, demo, forecasts, operating, planning, reporting, service
+from curtaild.cli import data, demo, forecasts, operating, planning, reporting, service, starting
 from curtaild.journal import with_priority
 from curtaild.parsing.errors import BadConfig, BadInput, printable
 
@@ -38,7 +39,7 @@ def curtaild(
 
 
 for panel, commands in {
-    "Try it": (demo.demo, planning.plan, forecasts.backtest),
+    "Try it": (demo.demo, starting.init, planning.plan, forecasts.backtest),
     "Run it": (service.check, service.run, service.reload, service.listen, service.backup, service.restore),
     "Operate it": (
         operating.status,
@@ -77,6 +78,8 @@ def exit_code(error: Exception) -> int | None:
 
 
 def run() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show is no reason to fail
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="curtaild")
     except Exception as error:

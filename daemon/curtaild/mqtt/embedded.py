@@ -8,10 +8,15 @@ from contextlib import asynccontextmanager, suppress
 from curtaild.parsing.errors import BadConfig
 
 
-def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port: int = probe.getsockname()[1]
-        return port
+def free_port(preferred: int = 0) -> int:
+    try:
+        with socket.create_server(("127.0.0.1", preferred)) as probe:
+            port: int = probe.getsockname()[1]
+            return port
+    except OSError:
+        if not preferred:
+            raise
+        return free_port()
 
 
 @asynccontextmanager
