@@ -45,6 +45,7 @@ READ = {
     "a zone in the heading": "Time (Europe/Paris),kW\n2026-07-15 02:00,2\n2026-07-15 02:30,-3\n",
     "a zone in a column": "time,tz,kW\n2026-07-14 20:00,EDT,2\n2026-07-14 19:30,EST,-3\n",
     "periods": "Date,Period,kWh\n15/07/2026,1,1\n15/07/2026,2,-1.5\n15/07/2026,48,\n",
+    "periods from a data frame": "Date,Period,kWh\n46218,1.0,1\n46218,2.0,-1.5\n46218,48.0,\n",
     "numbered columns": "Date,"
     + ",".join(f"HH{n:02}" for n in range(1, 49))
     + "\n".join(["", "15/07/2026,1 kWh,-1.5 kWh"]),
@@ -94,10 +95,11 @@ def test_it_is_read(offline, bring, shape):
         (f"time,Load kW,Demand kW\n{A},2,9\n{B},-3,9\n", "which column holds the load"),
         (f"time,Import kW,Solar kW\n{A},2,9\n{B},-3,9\n", "already part of"),
         (f"seen,saved,kw\n{A},{C},2\n{B},{C},-3\n", "holds the time"),
+        (PLAIN.replace("kw\n", "kw\n" + f"{A},8\n{B},8\n" * 2), "corrections or parts"),
         (PLAIN.replace("kw", "value"), "power or energy"),
         (zipped(a_csv=PLAIN, b_csv=PLAIN), "--member"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_a_refusal_prints_a_command_that_works(offline, bring, content, words):
     ran = bring(content, "--customer", "c1")
@@ -175,3 +177,7 @@ def test_what_defies_common_sense_is_stored_only_by_force(offline, bring, kw, wo
     assert (ran.code, words in ran.err, len(offline.exported())) == (65, True, 96), ran
     bring(content, "--customer", "c1", "--force")
     assert len(offline.exported()) == 192
+
+
+def test_ids_that_look_alike_are_pointed_out(bring):
+    assert "differ only in case" in bring(f"site,time,kw\nc1,{A},1\nC1,{B},1\n").out

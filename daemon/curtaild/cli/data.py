@@ -54,6 +54,7 @@ def read_history(context: typer.Context, file: Path, calendar: "Calendar", **fix
         where=given["where"] or (),
         export_where=given["export_where"] or (),
         is_register=given["register"],
+        repeats=given["repeats"],
         **fixed,
     )
     with common.suggesting_commands(), common.progress(f"Reading {file.name}") as report:
@@ -79,6 +80,7 @@ def import_readings(
     sheet: common.Sheet = None,
     member: common.Member = None,
     register: common.Register = None,
+    repeats: common.Repeats = None,
     time: common.TimeColumns = None,
     value: common.ValueColumns = None,
     export: common.ExportColumns = None,

@@ -46,6 +46,7 @@ def init(
     sheet: common.Sheet = None,
     member: common.Member = None,
     register: common.Register = None,
+    repeats: common.Repeats = None,
     time: common.TimeColumns = None,
     value: common.ValueColumns = None,
     export: common.ExportColumns = None,

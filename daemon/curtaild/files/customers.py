@@ -2,8 +2,7 @@
 
 import difflib
 import math
-import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, partial
 from pathlib import Path
@@ -15,7 +14,7 @@ from curtaild.files.rule_settings import RuleSettings
 from curtaild.files.tables import Chunk, Table, first_row_that, open_table
 from curtaild.parsing.dialect import Dialect
 from curtaild.parsing.errors import BadConfig, BadInput, described, quoted
-from curtaild.parsing.ids import checked_id, from_cell
+from curtaild.parsing.ids import checked_id, from_cell, look_alikes
 from curtaild.programme.fleet import Customer, Rules
 
 MOST_STRATEGIES = 16
@@ -74,17 +73,6 @@ def _is_header(row: list[str]) -> bool:
     return set(_REQUIRED) <= set(_column_names(row))
 
 
-def _twins(ids: Iterable[str]) -> list[str]:
-    first: dict[str, str] = {}
-    pairs = ((first.setdefault(unicodedata.normalize("NFKC", own).casefold(), own), own) for own in ids)
-    return [
-        f"the ids {one!a} and {other!a} differ only in "
-        f"{'case' if one.casefold() == other.casefold() else 'Unicode form'}, and are two customers"
-        for one, other in pairs
-        if one != other
-    ]
-
-
 class _Reader:
     def __init__(self, table: Table, defaults: RuleSettings) -> None:
         self.table, self.names = table, _column_names(table.header)
@@ -104,7 +92,7 @@ class _Reader:
         faults = [f"{table.at(line)}: {words}" for line, words in sorted(self.faults)] + table.overlong_faults()
         if faults or not self.entries:
             raise BadInput(*faults or [f"{table.name}: there are no customers below the header"])
-        table.notes += [f"{table.name}: {words}" for words in _twins(self.entries)[:20]]
+        table.notes += [f"{table.name}: {words}" for words in look_alikes(self.entries)[:20]]
         return self.result
 
     def _check_header(self) -> None:

@@ -111,11 +111,15 @@ def _columns(table: Table, options: EventOptions) -> dict[str, Column | None]:
     found["customer"] = next(filter(None, map(only, IDS[:4])), None)
     if options.customer_column:
         found["customer"] = named(table, columns_of(table), options.customer_column)
-    days = [own for own in timed if own.kind is Kind.DATE and not own.heading.has("start", "end")]
+    days = [
+        own
+        for own in timed
+        if own.kind in (Kind.DATE, Kind.NUMBER) and own.heading.has("date") and not own.heading.has("start", "end")
+    ]
     for side in ("start", "end"):
         own = sorted((each for each in timed if each.heading.has(side)), key=lambda each: each.kind is Kind.DATE)
         found[side] = own[0]
-        found[f"{side}_date"] = next(iter(own[1:] + days), None) if own[0].kind is not Kind.DATE else None
+        found[f"{side}_date"] = next(iter(own[1:] + days), None) if own[0].kind in (Kind.CLOCK, Kind.TEXT) else None
     unused = [own for own in columns if own not in found.values()]
     unknown = [
         own

@@ -1,5 +1,8 @@
 """Ids are text that is safe as one level of a topic, and in a spreadsheet."""
 
+import unicodedata
+from collections.abc import Iterable
+
 from curtaild.parsing.errors import quoted
 
 LONGEST_ID = 200
@@ -24,3 +27,20 @@ def as_cell(text: str) -> str:
 def from_cell(text: str) -> str:
     text = text.strip().replace("\u00a0", " ")
     return text[1:] if text[:1] == "'" and text.lstrip("'").startswith(_FORMULA_STARTS) else text
+
+
+def look_alikes(ids: Iterable[str]) -> list[str]:
+    """Words for each id that may be a slip for an earlier one."""
+    first: dict[str, str] = {}
+    pairs = ((first.setdefault(unicodedata.normalize("NFKC", own).casefold().rstrip("."), own), own) for own in ids)
+    return [
+        f"the ids {one!a} and {other!a} differ only in {_difference(one, other)}, and are two customers"
+        for one, other in pairs
+        if one != other
+    ]
+
+
+def _difference(one: str, other: str) -> str:
+    if one.casefold() == other.casefold():
+        return "case"
+    return "a full stop" if one.endswith(".") != other.endswith(".") else "Unicode form"

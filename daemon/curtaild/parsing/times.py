@@ -146,6 +146,8 @@ def joined(day: str, clock: str) -> str:
     clock = clock.strip()
     if re.match(r"\d+[-/.]\d+[-/.]\d{2,}[T ]", clock) and not clock.startswith(("1899", "1900")):
         return clock
+    if re.fullmatch(r"\d{5}", day.strip()):  # a spreadsheet's count of days
+        day = f"{_parse(day, None, set()):%Y-%m-%d}"
     return re.sub(r"[T ]0?0:00(:00)?$", "", day.strip()) + " " + re.sub(r"^\d{4}-\d\d-\d\dT", "", clock)
 
 

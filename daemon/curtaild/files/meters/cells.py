@@ -21,6 +21,10 @@ _MISSING = frozenset(
 _LOOKED_AT = 60
 
 
+def whole_number(cell: str) -> int | None:
+    return int(match[1]) if (match := re.fullmatch(r"\s*([0-9]{1,18})([.,]0)?\s*", cell)) else None
+
+
 class Kind(Enum):
     EMPTY = "empty"
     NUMBER = "a number"
@@ -68,7 +72,7 @@ class Column:
 
     @property
     def has_whole_numbers(self) -> bool:
-        return self.kind is Kind.NUMBER and all(cell.isdecimal() for cell in self.cells)
+        return self.kind is Kind.NUMBER and all(whole_number(cell) is not None for cell in self.cells)
 
 
 def columns_of(table: Table) -> list[Column]:

@@ -101,10 +101,18 @@ def _ids(columns: list[Column]) -> list[Column]:
         if own.kind is Kind.TEXT
         or all(re.fullmatch(r"\d+", cell) for cell in own.cells)
         or own.heading.has("customer", "id")
+        or all(len(cell) > 11 for cell in own.cells)
     ]
     # A bare `id` that differs in every row only counts the rows.
     found = [own for own in found if not (own.heading.is_only("id") and len(found) > 1)]
-    return sorted(found, key=lambda own: (not own.heading.has("customer"), own.heading.has("name")))
+    return sorted(
+        found,
+        key=lambda own: (
+            not own.heading.has("customer"),
+            own.heading.has("name"),
+            not (own.heading.is_foreign and own.heading.has("site")),
+        ),
+    )
 
 
 def _is_label(column: Column) -> bool:

@@ -73,7 +73,8 @@ def read_labels(place: str, rows: list[tuple[str, ...]], columns: Columns, optio
             _take_directions(place, found, column, own, texts, columns)
     if ids := [own for own in columns.ids if own not in found.addable]:
         names = {own: [_id(cell) for cell in cells[own]] for own in ids}
-        column = next((own for own in ids if options.customer in names[own]), ids[0])
+        wanted = {options.customer} if options.customer else options.enrolled
+        column = next((own for own in ids if not wanted.isdisjoint(names[own])), ids[0])
         if len(set(names[column])) > 1 or column.heading.meanings != {"name"} or options.customer is None:
             found.customers, found.used[column] = names[column], "the customer"
     for column, own in cells.items():
@@ -86,7 +87,13 @@ def read_labels(place: str, rows: list[tuple[str, ...]], columns: Columns, optio
 
 
 def _id(cell: str) -> str:
-    """Without what keeps a spreadsheet from rounding a long number."""
+    """Without what a spreadsheet does to a long number, or what keeps it from doing so."""
+    if (
+        re.fullmatch(r"\d{1,3}([.,\s]\d{3}){3,}", cell)
+        and len(set(re.findall(r"\D", cell))) == 1
+        and cell.count(".") != 3
+    ):
+        return re.sub(r"\D", "", cell)
     return match[1] or match[2] if (match := re.fullmatch(r"""'(\d{8,})|="(\w+)\"""", cell)) else from_cell(cell)
 
 

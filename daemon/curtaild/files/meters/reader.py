@@ -17,7 +17,7 @@ from curtaild.files.packing import opened
 from curtaild.files.tables import ReportProgress, open_table
 from curtaild.metering.series import Series
 from curtaild.parsing.errors import BadInput, quoted
-from curtaild.parsing.ids import checked_id
+from curtaild.parsing.ids import checked_id, look_alikes
 from curtaild.programme.words import counted
 
 _UNREADABLE = ("not a number", "not a time", "more cells than the header")
@@ -39,7 +39,7 @@ def read_meter_file(
     if unreadable > _MOST_UNREADABLE * (unreadable + len(metered.value)):
         raise BadInput(f"{path}: too much of the file cannot be read", *metered.remarks.in_words())
 
-    resampler, series = Resampler(str(path), metered, calendar, options.step_s), {}
+    resampler, series = Resampler(str(path), metered, calendar, options.step_s, options.repeats), {}
     for customer, channels in _by_customer(path, metered, options).items():
         slots, kw = resampler.customer(channels)
         if len(slots):
@@ -137,4 +137,4 @@ def _summary(resampler: Resampler, series: dict[str, Series], options: ImportOpt
     ]
     if strangers := [customer for customer in series if customer not in options.enrolled]:
         notes.append(f"not in the customers file, so kept but not dispatched: {_some(strangers)}")
-    return lines + [("note", note) for note in (*notes, *metered.remarks.notes)]
+    return lines + [("note", note) for note in (*notes, *look_alikes(series)[:5], *metered.remarks.notes)]

@@ -48,6 +48,7 @@ class Resampler:
     metered: Metered
     calendar: Calendar
     step_s: int | None
+    repeats: str | None
     steps: Counter[float] = field(default_factory=Counter)
     oddities: Counter[str] = field(default_factory=Counter)
     registers: int = 0
@@ -151,7 +152,7 @@ class Resampler:
 
         last = np.diff(start, append=np.inf) > 0
         moment: Ints = np.cumsum(last) - last
-        counted = last | skipped | (np.roll(skipped, 1) & ~np.roll(last, 1))
+        counted = last | skipped | (np.roll(skipped, 1) & ~np.roll(last, 1)) | (self.repeats == "add")
         if not counted.all():
             # On the day the clock changes, downloads repeat stamps for energy that really was used.
             for row in np.flatnonzero(~counted).tolist():
@@ -166,11 +167,12 @@ class Resampler:
             differs = value != value[last][moment]
             remarks.leave_out("repeated", int((~counted & ~differs).sum()))
             clashes = np.flatnonzero(~counted & differs)
-            if len(clashes) > max(_MOST_REPLACED * len(rows), 3):
+            if self.repeats is None and len(clashes) > max(_MOST_REPLACED * len(rows), 3):
                 raise BadInput(
                     f"{self.name}: {len(clashes):,} rows share a time with another and differ in value, the first at "
                     f"{calendar.local(start[clashes[0]]).isoformat()}: name the columns of the time with --time, "
-                    "or what tells such rows apart with --customer-column, --add-up or --where"
+                    "or say whether such rows are corrections or parts",
+                    try_with=[["--repeats", "last"], ["--repeats", "add"]],
                 )
             if len(clashes):
                 remarks.leave_out(

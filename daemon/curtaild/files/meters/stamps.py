@@ -10,7 +10,7 @@ import numpy as np
 
 from curtaild.arrays import Floats
 from curtaild.calendar import DAY, HOUR, MINUTE
-from curtaild.files.meters.cells import CLOCK_RANGE, RANGE_MARK
+from curtaild.files.meters.cells import CLOCK_RANGE, RANGE_MARK, whole_number
 from curtaild.files.meters.columns import Columns
 from curtaild.files.meters.metered import ImportOptions
 from curtaild.parsing import times
@@ -56,7 +56,7 @@ def _texts(stamp: Stamp, *, numbered: bool) -> tuple[str, str]:
 def read_stamps(stamps: list[Stamp], places: list[str], columns: Columns, options: ImportOptions) -> Stamps:
     """`stamps` are in the order in which the file first has them."""
     found, layout = columns.times, columns.layout
-    numbers = [int(own.clock) for own in stamps if own.clock.strip().isdecimal()]
+    numbers = [number for own in stamps if (number := whole_number(own.clock)) is not None]
     is_hhmm = max(numbers, default=0) > 300 and all(number % 100 < 60 for number in numbers)
     numbered = 2 * len(numbers) > len(stamps) and not is_hhmm
     texts = [_texts(own, numbered=numbered) for own in stamps]
@@ -126,9 +126,7 @@ def _by_number(
     places: list[str],
 ) -> tuple[list[datetime | None], int]:
     """The starts of numbered intervals, and their length."""
-    numbers = [
-        int(own.clock) if own.clock.strip().isdecimal() and day else None for own, day in zip(stamps, days, strict=True)
-    ]
+    numbers = [whole_number(own.clock) if day else None for own, day in zip(stamps, days, strict=True)]
     seen = [number for number in numbers if number is not None] + [int(text) for text in columns.times.across.values()]
     least, most = min(seen, default=0), max(seen, default=0)
     clock = columns.times.clock

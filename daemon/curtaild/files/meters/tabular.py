@@ -167,7 +167,7 @@ class _Reader:
             raise BadInput(f"{table.name}: too much of the file cannot be read, or is left out", *remarks.in_words())
         unit, amount = self._in_one_unit(cells, labels)
         start, late = read.starts.early[cells.stamp], read.starts.late
-        customers, channel, signs, amount = self._channels(rows, labels, cells, start, amount)
+        customers, channel, signs = self._channels(rows, labels, cells, start, amount)
         self._account(labels)
         says_register = any(value.column.heading.has("register") for value in self.values) and unit.endswith("h")
         return Metered(
@@ -209,7 +209,7 @@ class _Reader:
                     try_with=[["--unit", "kW"], ["--unit", "kWh"]],
                 )
             unit = np.where(unit == _UNSTATED, _UNITS.index(fallback), unit)
-        names = [_UNITS[code] for code in np.flatnonzero(np.bincount(unit))] or ["kW"]
+        names = [name for code, name in enumerate(_UNITS) if (unit == code).any()]
         if len({name.endswith("h") for name in names}) > 1:
             column = next((own for own, role in labels.used.items() if role == "the unit"), None)
             texts = sorted({row[self.columns.labels.index(column)] for row in self.labels.numbers}) if column else []
@@ -217,29 +217,29 @@ class _Reader:
                 f"{self.place}: some values are power and some energy ({', '.join(names)}): import them apart",
                 try_with=[["--where", f"{column.name}={text}"] for text in texts[:4] if column],
             )
-        return " and ".join(names), cells.amount * np.array(list(TO_KILO.values()))[unit]
+        to_kilo = TO_KILO[names[0]] if len(names) == 1 else np.array(list(TO_KILO.values()))[unit]
+        return " and ".join(names), np.multiply(cells.amount, to_kilo, out=cells.amount)
 
     def _channels(
         self, rows: list[tuple[str, ...]], labels: Labels, cells: _Cells, start: Floats, amount: Floats
-    ) -> tuple[list[str], Ints, Ints, Floats]:
-        """The channels' customers, each value's channel, the channels' signs, and the amounts to go with those."""
-        first = cells.column == 0
+    ) -> tuple[list[str], Ints, Ints]:
+        """The channels' customers, each value's channel, and the channels' signs. Changes `amount` to go with those."""
+        width = len(self.values)
+        first = slice(None) if width == 1 else cells.column == 0
         series = channel_of(self.place, rows, labels, self.columns, cells.label[first], start[first])
         if self.columns.layout.sections:
             series = 2 * series + (labels.signs < 0)
-        keys, one, channel = np.unique(
-            series[cells.label].astype(np.int64) * len(self.values) + cells.column,
-            return_index=True,
-            return_inverse=True,
+        channel = (series * width).astype(np.int32)[cells.label] + cells.column
+        is_export = (labels.signs < 0)[cells.label] | self.is_export[cells.column]
+        all_export = np.ones((series.max() + 1) * width, bool)
+        all_export[channel[~is_export]] = False
+        amount[is_export] = np.where(all_export[channel[is_export]], 1, -1) * np.abs(amount[is_export])
+        owners, in_headings = (
+            dict(zip(series.tolist(), labels.customers, strict=True)),
+            [from_cell(own.customer or "") for own in self.values],
         )
-        is_export = (labels.signs[cells.label] < 0) | self.is_export[cells.column]
-        all_export = np.bincount(channel, ~is_export, len(keys)) == 0
-        amount = np.where(is_export, np.where(all_export[channel], 1, -1) * np.abs(amount), amount)
-        owners = zip(cells.label[one].tolist(), cells.column[one].tolist(), strict=True)
-        customers = [
-            from_cell(self.values[column].customer or "") or labels.customers[label] for label, column in owners
-        ]
-        return customers, channel.astype(np.int32), np.where(all_export, -1, 1), amount
+        customers = [name or owners.get(number, "") for number in range(series.max() + 1) for name in in_headings]
+        return customers, channel, np.where(all_export, -1, 1)
 
     def _account(self, labels: Labels) -> None:
         columns, remarks = self.columns, self.remarks
