@@ -51,6 +51,13 @@ READ = {
     + "\n".join(["", "15/07/2026,1 kWh,-1.5 kWh"]),
     "ranges": "Datum;Uhrzeit;Wert (kW)\n15.07.2026;00:00-00:30;2,0\n15.07.2026;00:30-01:00;-3,0\n",
     "year, month and day": "Year,Month,Day,Time,kW\n2026,7,15,0:00,2\n2026,7,15,0:30,-3\n",
+    "hour, minute and AM": "Date,Hour,Minute,AM/PM,kW\n2026-07-15,12,0,AM,2\n2026-07-15,12,30,AM,-3\n",
+    "a row of units": f"time,Energy\n[dd.MM.yyyy],[Wh]\n{A},1000\n{B},-1500\n",
+    "a forecast and a limit": f"time,Load Forecast (kW),Actual Load (kW),export_limit_kw\n{A},9,2,5\n{B},9,-3,5\n",
+    "a spelled-out unit": f"time,Energy (kW-hr)\n{A},1\n{B},-1.5\n",
+    "day and night": f"time,Day kWh,Night kWh\n{A},0,1\n{B},-1.5,0\n",
+    "a marker": f"{PLAIN}{C},-9999\n",
+    "a tariff called solar": f"site,tariff,time,kw\nx,Solar,{A},2\nx,Solar,{B},-3\n",
     "an unnamed index": PLAIN.replace("time", ""),
     "no header": f"{A},2 kW\n{B},-3 kW\n",
     "nanoseconds": "name,time,kw\npower,1784073600000000000,2\npower,1784075400000000000,-3\n",
@@ -96,10 +103,13 @@ def test_it_is_read(offline, bring, shape):
         (f"time,Import kW,Solar kW\n{A},2,9\n{B},-3,9\n", "already part of"),
         (f"seen,saved,kw\n{A},{C},2\n{B},{C},-3\n", "holds the time"),
         (PLAIN.replace("kw\n", "kw\n" + f"{A},8\n{B},8\n" * 2), "corrections or parts"),
+        (f"time,Bezug (kW),Lieferung (kW)\n{A},2,0\n{B},-3,1\n", "which column holds the load"),
+        (f"time,kw,Multiplier\n{A},0.5,4\n{B},-0.75,4\n", "--scale"),
+        (by_kind("Direction", "I", "X"), "say which is export"),
         (PLAIN.replace("kw", "value"), "power or energy"),
         (zipped(a_csv=PLAIN, b_csv=PLAIN), "--member"),
     ],
-    ids=range(8),
+    ids=range(11),
 )
 def test_a_refusal_prints_a_command_that_works(offline, bring, content, words):
     ran = bring(content, "--customer", "c1")

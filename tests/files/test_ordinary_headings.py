@@ -14,6 +14,8 @@ EVENTS = [
     "customer,Start Date,Start Time,End Date,End Time\nc1,2026-07-01,13:00,2026-07-01,15:00",
     "customer,start,end\nc1,2026-07-01 13:00,15:00",
     "customer,start,end,timezone\nc1,2026-07-01 09:00,2026-07-01 11:00,America/New_York",
+    "Customer Name,Site ID,Start,End,Status\nAcme,c1,2026-07-01 13:00,15:00,Done\n"
+    "Acme,c2,2026-07-01 13:00,15:00,Opted out",
     "Kunde;Datum;von;bis\nc1;01.07.2026;13:00;15:00",
 ]
 

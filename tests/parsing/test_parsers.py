@@ -14,7 +14,7 @@ from curtaild.config.checks import read_setup
 from curtaild.config.file import load_config
 from curtaild.files.meters.metered import ImportOptions
 from curtaild.files.meters.reader import read_meter_file
-from curtaild.files.past_events import read_past_events
+from curtaild.files.past_events import EventOptions, read_past_events
 from curtaild.files.vectors import read_vectors
 from curtaild.log import Log, configure_logging
 from curtaild.mqtt.links import Message
@@ -74,7 +74,7 @@ def test_vectors(shared_site, content):
 @given(content=mangled(f"customer,strategy,start,end\na,x,{at(0)},{at(60)}\nb,x,15.7.2026 12:00,15.7.2026 14:00\n"))
 def test_past_events(shared_site, content):
     with contextlib.suppress(BadInput):
-        assert read_past_events(shared_site.write("file", content), ZONE, Dialect())[0]
+        assert read_past_events(shared_site.write("file", content), EventOptions(ZONE, Dialect()))[0]
 
 
 @settings(max_examples=150)

@@ -61,6 +61,9 @@ StepMinutes = Annotated[
 Member = Annotated[
     str | None, typer.Option(metavar="NAME", help="Which file of a zip archive.", rich_help_panel=_UNCLEAR)
 ]
+Scale = Annotated[
+    float | None, typer.Option(min=1e-9, max=1e9, help="Multiplies the values.", rich_help_panel=_UNCLEAR)
+]
 Repeats = Annotated[
     Literal["last", "add"] | None,
     typer.Option(help="For rows with one time that nothing tells apart.", rich_help_panel=_UNCLEAR),

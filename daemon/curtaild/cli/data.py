@@ -55,6 +55,7 @@ def read_history(context: typer.Context, file: Path, calendar: "Calendar", **fix
         export_where=given["export_where"] or (),
         is_register=given["register"],
         repeats=given["repeats"],
+        scale=given["scale"],
         **fixed,
     )
     with common.suggesting_commands(), common.progress(f"Reading {file.name}") as report:
@@ -81,6 +82,7 @@ def import_readings(
     member: common.Member = None,
     register: common.Register = None,
     repeats: common.Repeats = None,
+    scale: common.Scale = None,
     time: common.TimeColumns = None,
     value: common.ValueColumns = None,
     export: common.ExportColumns = None,
@@ -131,7 +133,9 @@ def import_events(
     settings = load_config(config)
     enrolled = settings.read_customers().customers
     dialect = Dialect(encoding, None, date_order, sheet, member)
-    options = EventOptions(file_zone(timezone) or settings.zone, dialect, bool(timezone), customer_column, everyone)
+    options = EventOptions(
+        file_zone(timezone) or settings.zone, dialect, bool(timezone), customer_column, everyone, frozenset(enrolled)
+    )
     with common.suggesting_commands():
         calls, notes = read_past_events(file, options)
     events, more = transfer.import_events(settings, enrolled, calls)

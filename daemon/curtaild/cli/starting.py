@@ -47,6 +47,7 @@ def init(
     member: common.Member = None,
     register: common.Register = None,
     repeats: common.Repeats = None,
+    scale: common.Scale = None,
     time: common.TimeColumns = None,
     value: common.ValueColumns = None,
     export: common.ExportColumns = None,

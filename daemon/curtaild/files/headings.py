@@ -59,12 +59,12 @@ class Heading(NamedTuple):
 
 @lru_cache(maxsize=4096)
 def read_heading(text: str) -> Heading:
-    text = re.sub(r"(?i)kilowatt[- ]?hours?|kwhs", "kwh", text[:200])
+    text = re.sub(r"(?i)kilowatt[- ]?hours?|kwhs|kw ?[-\u00b7./* ] ?h(rs?|ours?)?(?![a-z])|kwhr", "kwh", text[:200])
     text = re.sub(
         r"(?i)\b(kilo)?watts?\b", lambda found: "kw" if found[1] else "w", re.sub(r"(?i)\bwatt[- ]?hours?", "wh", text)
     )
     text = re.sub(
-        r"(?i)\bA\s?([+-])(?!\w)|\b([12])\.(?:8|29)\.\d",
+        r"(?i)\b[AP]\s?([+-])(?!\w)|\b([12])\.(?:8|29)\.\d",
         lambda found: " import " if found[1] == "+" or found[2] == "1" else " export ",
         text,
     )

@@ -57,7 +57,10 @@ def opened(path: Path, member: str | None = None) -> Iterator[Opened]:
 
 def _from_zip(path: Path, raw: IO[bytes], member: str | None, notes: list[str]) -> IO[bytes]:
     """A workbook is a zip archive too, and stays as it is."""
-    archive = zipfile.ZipFile(raw)
+    try:
+        archive = zipfile.ZipFile(raw)
+    except (ValueError, RuntimeError) as error:
+        raise zipfile.BadZipFile(error) from None
     names = [name for name in archive.namelist() if not re.search(r"/$|(^|/)(__MACOSX/|\.)", name)]
     if "mimetype" in names:
         raise BadInput(f"{path}: this is an OpenDocument file: save it as .xlsx or CSV")
@@ -76,5 +79,5 @@ def _from_zip(path: Path, raw: IO[bytes], member: str | None, notes: list[str]) 
         raise limits.too_large(str(path))
     try:
         return archive.open(data[0])
-    except (RuntimeError, NotImplementedError) as error:  # a password, or an unknown compression
+    except (ValueError, RuntimeError) as error:  # a password, or an unknown compression
         raise BadInput(f"{path}: it cannot be unpacked here ({error})") from None

@@ -1,6 +1,7 @@
 """Past participation: `customer,strategy,start,end`, and optionally `event`."""
 
 import math
+import re
 from dataclasses import dataclass
 from datetime import datetime, timedelta, tzinfo
 from pathlib import Path
@@ -17,6 +18,8 @@ from curtaild.parsing.dialect import Dialect
 from curtaild.parsing.errors import BadInput, quoted
 from curtaild.parsing.ids import checked_id, from_cell
 from curtaild.programme.terms import LONGEST_EVENT_S
+
+_CALLED_OFF = re.compile(r"(?i)cancel|opt\w*[ _-]?out|declin|withdraw|not called")
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class EventOptions:
     zone_is_given: bool = False  # and so outranks what the file says
     customer_column: str | None = None
     everyone: bool = False
+    enrolled: frozenset[str] = frozenset()
 
 
 class _Row(NamedTuple):
@@ -47,6 +51,7 @@ class _Row(NamedTuple):
     end_date: str
     end: str
     zone: str
+    status: str
 
 
 def read_past_events(path: Path, options: EventOptions) -> tuple[dict[str, list[PastCall]], list[str]]:
@@ -59,6 +64,11 @@ def read_past_events(path: Path, options: EventOptions) -> tuple[dict[str, list[
             own = (columns[name] for name in _Row._fields[1:])
             cells = [[""] * len(chunk.lines) if at is None else map(from_cell, chunk.columns[at.index]) for at in own]
             rows += map(_Row._make, zip(map(table.at, chunk.lines), *cells, strict=True))
+    if called_off := [row for row in rows if _CALLED_OFF.search(row.status)]:
+        table.notes.append(
+            f"{called_off[0].place}: {len(called_off):,} left out, with a status like {quoted(called_off[0].status)}"
+        )
+        rows = [row for row in rows if not _CALLED_OFF.search(row.status)]
     if not rows:
         raise BadInput(*table.overlong_faults() or [f"{path}: there are no events below the header"])
     places = {text: row.place for row in reversed(rows) for text in reversed(_stamps(row))}
@@ -100,7 +110,7 @@ def _is_header(row: list[str]) -> bool:
 
 def _columns(table: Table, options: EventOptions) -> dict[str, Column | None]:
     """By the field of a row."""
-    columns = [own for own in columns_of(table) if own.text]
+    columns = [own for own in columns_of(table) if own.text or own.cells]
     timed = [own for own in columns if _is_time(own.text)]
 
     def only(meaning: str) -> Column | None:
@@ -108,7 +118,9 @@ def _columns(table: Table, options: EventOptions) -> dict[str, Column | None]:
         return min(found, key=lambda own: own.heading.has("name"), default=None)
 
     found = {name: only(name) for name in ("event", "strategy", "zone")}
-    found["customer"] = next(filter(None, map(only, IDS[:4])), None)
+    ids = list(filter(None, map(only, IDS[:4])))
+    found["customer"] = next((own for own in ids if not options.enrolled.isdisjoint(own.cells)), next(iter(ids), None))
+    found["status"] = next((own for own in columns if key(own.text) in ("status", "state", "outcome")), None)
     if options.customer_column:
         found["customer"] = named(table, columns_of(table), options.customer_column)
     days = [
@@ -126,6 +138,20 @@ def _columns(table: Table, options: EventOptions) -> dict[str, Column | None]:
         for own in unused
         if own.kind is not Kind.EMPTY and not (own.heading.unit or own.heading.is_only("remark", "length", "hour"))
     ]
+    unknown += [
+        own
+        for own in unused
+        if own not in unknown and (own.heading.unknown or not options.enrolled.isdisjoint(own.cells))
+    ]
+    if (
+        not found["customer"]
+        and not options.everyone
+        and (titles := [cell for row in table.above for cell in row if read_heading(cell).has(*IDS[:4])])
+    ):
+        raise BadInput(
+            f"{table.name}: no column names the customer, but a note says {quoted(titles[0])}: add a column",
+            try_with=[["--everyone"]],
+        )
     if unknown and not found["customer"] and not options.everyone:
         raise BadInput(
             f"{table.at(table.header_line)}: no column is known to name the customer, and {listed(unknown)} may: "

@@ -19,7 +19,10 @@ def sheets(path: Path, file: IO[bytes], wanted: str | None, stack: ExitStack, no
     import openpyxl
 
     file = io.BytesIO(file.read())  # it may be packed itself, and is read out of order
-    _check_parts(str(path), zipfile.ZipFile(file))
+    try:
+        _check_parts(str(path), zipfile.ZipFile(file))
+    except (ValueError, RuntimeError) as error:
+        raise BadInput(f"{path}: the workbook is damaged ({error})") from None
     stack.enter_context(warnings.catch_warnings(action="ignore"))  # about styles, which are not read
     try:
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)

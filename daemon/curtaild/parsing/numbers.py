@@ -70,6 +70,8 @@ class NumberReader:
     def _number(self, text: str) -> float:
         if text.startswith("(") and text.endswith(")"):
             text = "-" + text[1:-1]
+        elif text.endswith("-"):
+            text = "-" + text[:-1]
         mark = self.decimal or "point"
         if _GROUPED[mark].fullmatch(text):
             text = text.replace("," if mark == "point" else ".", "")

@@ -35,7 +35,7 @@ _ZONES = {
     for season in "sd"
 }
 _CLOCK = re.compile(
-    r"(?:^|[\st,]+|\sat\s)(\d{1,2})(?::(\d\d)(?::(\d\d)(?:[.,]\d+)?)?|(?=\s*[ap]\.?m))\s*(?:([ap])\.?m\.?)?"
+    r"(?:^|[\st,]+|\sat\s)(\d{1,2})(?::(\d\d)(?::(\d\d)(?:[.,]\d+)?)?|(?=\s*[ap]\.? ?m))\s*(?:([ap])\.? ?m\.?)?"
     rf"\s*({'|'.join(_ZONES)})?\s*(?:([+-])(\d\d?):?(\d\d)?)?$"
 )
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s*")

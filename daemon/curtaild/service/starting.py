@@ -21,6 +21,7 @@ from curtaild.service import queries, transfer
 
 GUESSED_SHARE = 0.15
 _RECENT_DAYS = 60
+_LEAST_DAYS = 5  # on which a baseline was tried
 _CUSTOMERS, _STATE = "customers.csv", "state"
 
 
@@ -65,7 +66,8 @@ def set_up(config: Path, calendar: Calendar, series: dict[str, Series], hours: H
         _write(config, calendar, guesses_kw)
         settings = load_config(config)
         transfer.import_readings(settings, settings.read_customers().customers, series)
-        errors = {row["customer"]: row["rrmse_percent"] for row in queries.baselines(settings, hours, days=10)}
+        tried = queries.baselines(settings, hours, days=10)
+        errors = {row["customer"]: row["rrmse_percent"] if row["days"] >= _LEAST_DAYS else None for row in tried}
     except BaseException:
         config.unlink(missing_ok=True)
         config.with_name(_CUSTOMERS).unlink(missing_ok=True)
@@ -78,7 +80,7 @@ def set_up(config: Path, calendar: Calendar, series: dict[str, Series], hours: H
             float(own.kw.max()),
             loads_kw[name],
             guesses_kw[name],
-            None if errors[name] is None else errors[name] / 100,
+            None if (percent := errors[name]) is None else percent / 100,
         )
         for name, own in series.items()
     )

@@ -48,7 +48,7 @@ def kind_of(cell: str) -> Kind:
         or cell.startswith(("1899-12-3", "1900-01-01T"))
     ):
         return Kind.CLOCK
-    return Kind.DATE if times.is_date(RANGE_MARK.split(cell)[0]) else Kind.TEXT
+    return Kind.DATE if times.is_date(re.sub(r"(?<=\d) [A-Z]{2,3}T$", "", RANGE_MARK.split(cell)[0])) else Kind.TEXT
 
 
 @dataclass(frozen=True)
@@ -77,12 +77,16 @@ class Column:
 
 def columns_of(table: Table) -> list[Column]:
     found, rows = [], table.sample[:: 1 + len(table.sample) // _LOOKED_AT] + table.sample[1:3]
+    units = next((row for row in table.sample[:1] if not {Kind.NUMBER, Kind.DATE} & set(map(kind_of, row[:40]))), [])
     for index, text in enumerate(table.header):
         cells = [row[index] for row in rows if index < len(row)]
         kinds = Counter(kind for kind in map(kind_of, cells) if kind is not Kind.EMPTY)
         # A meter that was out of order has words in its column, but a column of words has few numbers.
         kind = max(kinds, key=lambda own: kinds[own] * (1 if own is Kind.TEXT else 3), default=Kind.EMPTY)
-        found.append(Column(index, text, read_heading(text), kind, [cell for cell in cells if kind_of(cell) is kind]))
+        heading = read_heading(text)
+        if not heading.unit and index < len(units) and read_heading(units[index]).unit:
+            heading = heading._replace(unit=read_heading(units[index]).unit)
+        found.append(Column(index, text, heading, kind, [cell for cell in cells if kind_of(cell) is kind]))
     return found
 
 

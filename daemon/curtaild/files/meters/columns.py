@@ -69,7 +69,8 @@ def read_columns(table: Table, options: ImportOptions) -> Columns:
     elif options.values:
         values = chosen
     elif picked := [own for own in numbers if layout.values and re.fullmatch(layout.values, table.keys[own.index])]:
-        values = [Value(own) for own in picked] + chosen
+        exports = [own for own in numbers if layout.exports and re.fullmatch(layout.exports, table.keys[own.index])]
+        values = [Value(own) for own in picked] + (chosen or [Value(own, -1) for own in exports])
     else:
         # A column of words may be a meter that was out of order in the first rows.
         spoilt = [own for own in rest if own.kind is Kind.TEXT and own not in given and own.heading.unit]
@@ -77,6 +78,8 @@ def read_columns(table: Table, options: ImportOptions) -> Columns:
             loads.choose(sorted(numbers + spoilt, key=lambda own: own.index), may_be_wide=not ids and not chosen)
             + chosen
         )
+    if options.scale is None:
+        _check_scale(table, values, rest)
     taken |= {value.column for value in values}
     rest = [own for own in rest if own not in taken]
     labels = list(dict.fromkeys([*ids, *given, *(own for own in rest if _is_label(own))]))[:_MOST_LABELS]
@@ -86,6 +89,25 @@ def read_columns(table: Table, options: ImportOptions) -> Columns:
         if own.text or own.cells
     }
     return Columns(layout, times, values, ids, labels, unused, where, export_where, add_up)
+
+
+def _check_scale(table: Table, values: list[Value], rest: list[Column]) -> None:
+    """The values may have been multiplied already, or not."""
+    factors = [
+        (own, own.cells[0])
+        for own in rest
+        if own.heading.is_only("multiplier", "meter") and own.heading.has("multiplier") and own.cells
+    ]
+    in_headings = (
+        (value.column, re.search(r"(?i)[(\[x\u00d7]\s*(0[.,]0*1|10+)\s*[km]?wh?\b", value.column.text))
+        for value in values[:9]
+    )
+    for column, factor in factors + [(column, match[1]) for column, match in in_headings if match]:
+        if not re.fullmatch(r"[01]([.,]0*)?", factor):
+            raise BadInput(
+                f"{table.at(table.header_line)}: {column} gives a factor of {factor}: apply it, or not",
+                try_with=[["--scale", factor.replace(",", ".")], ["--scale", "1"]],
+            )
 
 
 def _ids(columns: list[Column]) -> list[Column]:
@@ -117,11 +139,8 @@ def _ids(columns: list[Column]) -> list[Column]:
 
 def _is_label(column: Column) -> bool:
     if column.kind is Kind.NUMBER:
-        return (
-            column.has_whole_numbers
-            and len(set(column.cells)) <= _FEW
-            and not column.heading.has("other", "hour", "date")
-        )
+        is_quantity = column.heading.unit or column.heading.has("other", "hour", "date", "load", "import", "export")
+        return column.has_whole_numbers and len(set(column.cells)) <= _FEW and not is_quantity
     return column.kind is Kind.TEXT or (column.kind is Kind.EMPTY and bool(column.text))
 
 
@@ -143,5 +162,7 @@ def unit_above(table: Table) -> str | None:
     cells = [cell for row in table.above[-30:] for cell in row[:30]]
     if re.search(r"(?i)\b(therms?|ccf|(resource|type of readings:)\s*(natural )?gas)\b", " ".join(cells)):
         raise BadInput(f"{table.name}: these are gas readings; only electricity can be imported")
-    units = {read_heading(cell if cell == "W" else re.sub(r"(?i)\bw\b", "", cell)).unit for cell in cells} - {None}
+    units = {
+        read_heading(cell if cell == "W" else re.sub(r"(?i)\bw\b|\d\s*[km]?wh?\b", "", cell)).unit for cell in cells
+    } - {None}
     return units.pop() if len(units) == 1 else None

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from curtaild.arrays import Floats
+from curtaild.arrays import Bools, Floats
 from curtaild.files.meters.metered import Remarks
 from curtaild.metering.readings import SPIKE_TIMES
 
@@ -11,8 +11,20 @@ _FAR_ABOVE = 50  # times a step: where a short run has to stand
 _FALLS = 0.05  # of the steps: resets and wrong counts
 
 
+def _dropouts(values: Floats) -> Bools:
+    """Zeros among counts that go on as if nothing had happened."""
+    zero = values == 0
+    if not 0 < zero.sum() < len(values) / 2:
+        return np.zeros(len(values), bool)
+    others = values[~zero]
+    steps = np.diff(others)
+    goes_on = (steps >= 0).all() and others[0] > _FAR_ABOVE * np.median(steps)
+    return np.asarray(zero & goes_on)
+
+
 def counts_up(values: Floats) -> bool:
     """`values` are in order of time."""
+    values = values[~_dropouts(values)]
     if len(values) < 3:
         return False
     steps = np.diff(values)
@@ -28,6 +40,9 @@ def counts_up(values: Floats) -> bool:
 
 def energy_between(moments: Floats, counts: Floats, remarks: Remarks) -> tuple[Floats, Floats, Floats]:
     """The starts, seconds and energies of the steps that can be believed."""
+    dropouts = _dropouts(counts)
+    remarks.leave_out("a count of 0", int(dropouts.sum()))
+    moments, counts = moments[~dropouts], counts[~dropouts]
     steps = np.diff(counts)
     usual = np.quantile(np.abs(steps[steps != 0]), 0.75) if steps.any() else 0
     is_net = ((steps[2:] < 0) & (steps[1:-1] < 0) & (steps[:-2] < 0)).any()

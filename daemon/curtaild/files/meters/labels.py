@@ -7,7 +7,7 @@ import numpy as np
 
 from curtaild.arrays import Floats, Ints
 from curtaild.files.headings import read_heading
-from curtaild.files.meters.cells import Column
+from curtaild.files.meters.cells import Column, Kind
 from curtaild.files.meters.columns import Columns
 from curtaild.files.meters.metered import ImportOptions
 from curtaild.parsing.errors import BadInput, quoted
@@ -70,11 +70,14 @@ def read_labels(place: str, rows: list[tuple[str, ...]], columns: Columns, optio
             and column.name != options.customer_column
         ):
             _take_units(place, found, column, own, texts, options)
-            _take_directions(place, found, column, own, texts, columns)
+            owners = cells[columns.ids[0]] if columns.ids and column not in columns.ids else [""] * len(own)
+            is_fixed = len(set(zip(owners, own, strict=True))) == len(set(owners))
+            if not (is_fixed and _describes_customers(column, texts, columns)):
+                _take_directions(place, found, column, own, texts, columns)
     if ids := [own for own in columns.ids if own not in found.addable]:
         names = {own: [_id(cell) for cell in cells[own]] for own in ids}
-        wanted = {options.customer} if options.customer else options.enrolled
-        column = next((own for own in ids if not wanted.isdisjoint(names[own])), ids[0])
+        known = {options.customer} if options.customer else options.enrolled
+        column = next((own for own in ids if not known.isdisjoint(names[own])), ids[0])
         if len(set(names[column])) > 1 or column.heading.meanings != {"name"} or options.customer is None:
             found.customers, found.used[column] = names[column], "the customer"
     for column, own in cells.items():
@@ -119,11 +122,32 @@ def _take_units(
     _leave_out(found, [cell in texts and not units[cell] for cell in cells], f"{column} is no unit of electric load")
 
 
+def _describes_customers(column: Column, texts: set[str], columns: Columns) -> bool:
+    """For a column that has one value for each, such as a trade of Water or a tariff of Solar."""
+    if column.heading.has("direction"):
+        return False
+    return column.heading.has("part", "name") or any(_sign(text, columns.layout.signs) is None for text in texts)
+
+
 def _take_directions(
     place: str, found: Labels, column: Column, cells: list[str], texts: set[str], columns: Columns
 ) -> None:
     signs = {text: _sign(text, columns.layout.signs) for text in texts}
     kinds = set(signs.values())
+    if (
+        kinds == {None}
+        and column.heading.has("direction")
+        and len(texts) > 1
+        and column not in (*columns.add_up, *columns.where)
+        and not any(map(str.isdecimal, texts))
+    ):
+        raise BadInput(
+            f"{place}: {column} has {', '.join(map(quoted, sorted(texts)[:6]))}: say which is export, or add them up",
+            try_with=[
+                *(["--export-where", f"{column.name}={text}"] for text in sorted(texts, reverse=True)[:3]),
+                ["--add-up", column.name],
+            ],
+        )
     if (
         column.heading.has("remark")
         or column.heading.is_only("unit")
@@ -192,7 +216,9 @@ def channel_of(
                 series = np.unique(series * len(rows) + codes[column], return_inverse=True)[1]
                 labels.used.setdefault(column, "added up")
         elif shared.sum() > _repeated_hours(moments) or (
-            differs.sum() > max(_INTERLEAVED * len(own), 8) and codes[column].max() < len(own) / 8
+            column.kind is Kind.TEXT
+            and differs.sum() > max(_INTERLEAVED * len(own), 8)
+            and codes[column].max() < len(own) / 8
         ):
             first = int(np.argmax(shared if shared.any() else differs))
             texts = [rows[each][columns.labels.index(column)].strip() for each in own[first : first + 2]]

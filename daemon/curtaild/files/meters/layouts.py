@@ -14,6 +14,7 @@ class Layout:
     headings: list[str] = field(default_factory=list)
     time: str | None = None
     values: str | None = None
+    exports: str | None = None
     where: dict[str, str] = field(default_factory=dict)
     signs: dict[str, int] = field(default_factory=dict)  # of rows, by a code in any of their cells
     unit: str | None = None

@@ -14,6 +14,7 @@ from curtaild.parsing.errors import BadInput
 IDS = ("customer", "site", "account", "meter", "id", "name")
 _INWARD, _OUTWARD = ("import", "consumption"), ("export", "generation")
 _LOADS = ("load", "net", "total", "register", *_INWARD, *_OUTWARD)
+_PARTS = ("part", "extreme", "date")  # such as peak, and day beside night
 _UNIT_AT_END = re.compile(r"(?i)[\s_]*[(\[]?(?<![a-z0-9])[km]?wh?[)\]]?$")
 
 
@@ -36,7 +37,9 @@ class LoadColumns:
         columns = self._keep(
             columns, [own for own in columns if own in enrolled or not _is_other(own)], "no electric load"
         )
-        names = [own for own in columns if own in enrolled or _is_name(own)]
+        wanted = self.options.customer
+        may_be_wide &= wanted is None or any(self._customer(own) == wanted for own in columns)
+        names = [own for own in columns if own in enrolled or _is_name(own) or (may_be_wide and _is_letter(own))]
         one_stem = len({own.heading.unknown for own in names}) == 1 and all(
             own.heading.has(*_INWARD, *_OUTWARD) for own in names
         )
@@ -47,8 +50,12 @@ class LoadColumns:
         loads = [own for own in columns if own.heading.has(*_LOADS) or own.heading.unit]
         columns = self._keep(columns, loads or columns, "not known to be load")
         known = [own for own in columns if not _is_name(own)]
-        if known and not any(own.heading.has(*_INWARD, *_OUTWARD, "net") for own in columns if _is_name(own)):
-            columns = self._keep(columns, known, "not known to be the whole load")
+        if any(own.heading.has("net", "total") for own in known):
+            columns = self._keep(
+                columns,
+                known + [own for own in columns if own not in known and own.heading.has(*_OUTWARD)],
+                "not the whole load",
+            )
         return self._of_one_meter(columns)
 
     def _keep(self, columns: list[Column], kept: list[Column], reason: str) -> list[Column]:
@@ -59,7 +66,7 @@ class LoadColumns:
         return column.text if column.text in self.options.enrolled else _UNIT_AT_END.sub("", column.text)
 
     def _by_customer(self, columns: list[Column], enrolled: set[Column]) -> list[Value]:
-        kept = [own for own in columns if own in enrolled or (own.text and not own.heading.is_only("total", "load"))]
+        kept = [own for own in columns if own in enrolled or (own.text and not _is_total(own))]
         columns, values = self._keep(columns, kept, "a total, or without a heading"), []
         by_stem: defaultdict[str, list[Column]] = defaultdict(list)
         for own in columns:
@@ -108,7 +115,12 @@ class LoadColumns:
         """Of power, energy and a register, which all say the same."""
         plain = [own for own in columns if not (own.heading.has("register") or _counts_up(own))]
         inward = [own for own in plain if not own.heading.has(*_OUTWARD, "extreme")]
-        if any(not _is_energy(own) or len(set(own.cells)) > 1 for own in inward) and not self.options.is_register:
+        has_register = any(not own.heading.has(*_OUTWARD) for own in columns if own not in plain)
+        if (
+            has_register
+            and any(not _is_energy(own) or len(set(own.cells)) > 1 for own in inward)
+            and not self.options.is_register
+        ):
             columns = self._keep(columns, plain, "a register of the same load")
         if len({_is_energy(own) for own in columns if own.heading.unit}) > 1:
             wants_energy = (self.options.unit or "kWh").endswith("h")
@@ -118,21 +130,24 @@ class LoadColumns:
 
     def _whole(self, columns: list[Column]) -> list[Column]:
         """One column, or parts that add up."""
-        whole = [own for own in columns if not (own.heading.has("part", "extreme") or own.heading.numbered)]
+        whole = [own for own in columns if not (own.heading.has(*_PARTS) or own.heading.numbered)]
         if len(whole) > 1:
-            whole = [own for own in whole if own.heading.has("total")] or whole
-        if len(whole) == 1:
+            whole = [own for own in whole if own.heading.has("total") and not own.heading.unknown] or whole
+        if len(whole) == 1 and (whole[0].heading.has("total") or _is_sum(whole[0], columns)):
             return self._keep(columns, whole, f"part of {whole[0]}")
-        are_parts = all(own.heading.has("part", "extreme") for own in columns) and len(
-            {own.text for own in columns}
-        ) == len(columns)
+        are_parts = all(own.heading.has(*_PARTS) for own in columns) and len({own.text for own in columns}) == len(
+            columns
+        )
         if len(columns) > 1 and not are_parts:
             raise self._unclear(columns, "which column holds the load")
         return columns
 
     def _unclear(self, columns: list[Column], what: str) -> BadInput:
-        inward = [own for own in columns if not own.heading.has(*_OUTWARD)][:3]
+        inward = [own for own in columns if not own.heading.has(*_OUTWARD)] or columns
+        inward = sorted(inward[:9], key=lambda own: "grid" not in own.text.lower())[:3]
         exports = [word for own in columns[:8] if own.heading.has(*_OUTWARD) for word in ("--export", own.name)]
+        if len(columns) == 2 == len(inward):
+            exports = ["--export", inward[1].name]
         return BadInput(
             f"{self.table.at(self.table.header_line)}: cannot tell {what}, among {listed(columns)}: "
             "name the load with --value, once for each column to add, and what to subtract with --export",
@@ -148,7 +163,9 @@ def _is_energy(column: Column) -> bool:
 def _is_other(column: Column) -> bool:
     """`Outside Temp` is, but `Price Center` is a building."""
     heading = column.heading
-    if heading.has("other", "remark"):
+    if heading.has("rating", "multiplier") and (heading.unit or heading.has(*_LOADS) or not heading.unknown):
+        return True
+    if heading.has("other") or (heading.has("remark") and not heading.unit):
         return (
             not heading.unknown
             or heading.last in ("other", "remark")
@@ -157,6 +174,26 @@ def _is_other(column: Column) -> bool:
     return heading.is_only("year", "month", "date", "hour", "period", "time", "length", "id", "unit") and not (
         heading.numbered or heading.unit
     )
+
+
+def _is_total(column: Column) -> bool:
+    return column.heading.has("total") and column.heading.is_only("total", "load")
+
+
+def _is_letter(column: Column) -> bool:
+    return bool(re.fullmatch(r"(?i)[a-z]|t\d", column.text))
+
+
+def _is_sum(whole: Column, columns: list[Column]) -> bool:
+    """Of the others, by the first rows."""
+    own, *others = (sum(_roughly(each.cells)) for each in sorted(columns, key=lambda each: each is not whole))
+    return not others or abs(own - sum(others)) <= 0.05 * abs(own)
+
+
+def _roughly(cells: list[str]) -> list[float]:
+    """Their sizes, whatever the decimal mark."""
+    parts = (re.findall(r"[0-9]+", cell) or ["0"] for cell in cells)
+    return [float(own[0] if len(own) == 1 else "".join(own[:-1]) + "." + own[-1]) for own in parts]
 
 
 def _is_name(column: Column) -> bool:
@@ -170,6 +207,6 @@ def _counts_up(column: Column) -> bool:
     """By its first rows, and whatever its decimal mark."""
     if not _is_energy(column):
         return False
-    counts = [float(re.sub(r"[^\d.]|\.(?=.*\.)", "", cell.replace(",", ".")) or 0) for cell in column.cells[:-2]]
+    counts = _roughly(column.cells[:-2])
     steps = [later - earlier for earlier, later in pairwise(counts)]
     return len(steps) > 2 and (min(steps) >= 0 or max(steps) <= 0) and min(counts) > 10 * max(map(abs, steps))

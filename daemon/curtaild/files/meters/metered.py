@@ -31,6 +31,7 @@ class ImportOptions:
     where: Sequence[str] = ()
     export_where: Sequence[str] = ()
     is_register: bool | None = None
+    scale: float | None = None
     repeats: Literal["last", "add"] | None = None  # rows that nothing tells apart
 
 

@@ -59,6 +59,7 @@ def read_stamps(stamps: list[Stamp], places: list[str], columns: Columns, option
     numbers = [number for own in stamps if (number := whole_number(own.clock)) is not None]
     is_hhmm = max(numbers, default=0) > 300 and all(number % 100 < 60 for number in numbers)
     numbered = 2 * len(numbers) > len(stamps) and not is_hhmm
+    stamps = _without_own_abbreviation(stamps, options.file_zone or options.zone)
     texts = [_texts(own, numbered=numbered) for own in stamps]
     foreign = any(own.heading.is_foreign for own in (*found.used, columns.values[0].column))
     order = layout.date_order or ("dmy" if foreign else None)
@@ -87,6 +88,18 @@ def read_stamps(stamps: list[Stamp], places: list[str], columns: Columns, option
     return Stamps(starts, seconds, side == "end", name, notes)
 
 
+def _abbreviations(zone: tzinfo) -> set[str]:
+    return {datetime(2026, month, 1, tzinfo=zone).tzname() or "" for month in (1, 7)}
+
+
+def _without_own_abbreviation(stamps: list[Stamp], zone: tzinfo) -> list[Stamp]:
+    """CST is in China too. Where the zone has one name all year, that name means the zone."""
+    name, *others = _abbreviations(zone)
+    if others or not name.isalpha() or name in ("UTC", "GMT"):
+        return stamps
+    return [Stamp(*(text.strip().removesuffix(name) for text in own)) for own in stamps]
+
+
 def _stated_zone(
     zone: tzinfo | None, moments: list[datetime | None], places: list[str], options: ImportOptions
 ) -> tzinfo | None:
@@ -94,7 +107,9 @@ def _stated_zone(
     local = [own.replace(tzinfo=options.zone) for own in moments[:: 1 + len(moments) // 400] if own and not own.tzinfo]
     if zone is None or not local or str(zone) in ("GMT", "UTC"):
         return zone
-    names = {local[0].replace(month=month, day=1).tzname() for month in (1, 7)}
+    names = _abbreviations(options.zone)
+    if names == {str(zone)}:
+        return options.zone
     if str(zone) in names and any(own.tzname() != str(zone) for own in local):
         hours = round((zone.utcoffset(None) or timedelta()).total_seconds() / HOUR)
         raise BadInput(

@@ -24,6 +24,7 @@ _Text = TypeVar("_Text", bound=Hashable)
 _SECTION = re.compile(r"energy_(delivered|received|consumption|generation|generated)_time_period")
 _UNITS = list(TO_KILO)
 _UNSTATED = -1
+_MARKERS, _MARKER_TIMES = (-999, -9999, -99999, -999999, 9999, 99999, 999999, 65535, -32768, 2**32 - 1), 5
 
 
 class _Distinct(Generic[_Text]):
@@ -106,6 +107,12 @@ class _Reader:
         for index in np.flatnonzero(~known).tolist():
             self._explain_missing(texts[index].strip(), days[index // width] if when.day else "0", cell_lines[index])
 
+        clocks = cells(when.clock)
+        for part in when.clock_parts:  # the minute, and AM or PM
+            mark = ":" if part.has_whole_numbers else " "
+            clocks = [
+                f"{clock.strip()}{mark}{cell.strip().zfill(2)}" for clock, cell in zip(clocks, cells(part), strict=True)
+            ]
         if when.across:
             clocks, zones = list(when.across.values()), cells(when.zone_column)
             row, column = np.divmod(np.flatnonzero(known), width)
@@ -114,9 +121,9 @@ class _Reader:
             stamp, column = self.stamps.number(keys, np.array(lines)[row].tolist()), np.zeros_like(column)
         else:
             row, column = np.divmod(np.flatnonzero(known), width)
-            stamp = self.stamps.number(
-                zip(days, *map(cells, (when.clock, when.end, when.zone_column)), strict=True), lines
-            )[row]
+            stamp = self.stamps.number(zip(days, clocks, cells(when.end), cells(when.zone_column), strict=True), lines)[
+                row
+            ]
         sections = self._sections(chunk) if columns.layout.sections else blank
         label = self.labels.number(zip(*map(cells, columns.labels), sections, strict=True), lines)
         seconds = (
@@ -135,7 +142,7 @@ class _Reader:
         return self.table.numbers.read(texts, lines), unit
 
     def _explain_missing(self, cell: str, when: str, line: int) -> None:
-        if not when.strip()[:1].isdigit() and (not cell or cell[0].isalpha()):
+        if not when.strip()[:1].isdigit() and (not cell or cell.lstrip("[(")[:1].isalpha()):
             reason = "a heading or a note"
         else:
             reason = "not a number" if cell else "no value"
@@ -165,6 +172,7 @@ class _Reader:
             cells = cells.only(~np.isnan(read.starts.early)[cells.stamp])
         if not len(cells.stamp):
             raise BadInput(f"{table.name}: too much of the file cannot be read, or is left out", *remarks.in_words())
+        cells = self._without_markers(cells)
         unit, amount = self._in_one_unit(cells, labels)
         start, late = read.starts.early[cells.stamp], read.starts.late
         customers, channel, signs = self._channels(rows, labels, cells, start, amount)
@@ -187,6 +195,15 @@ class _Reader:
             is_register=says_register or None if self.options.is_register is None else self.options.is_register,
             on_change=columns.layout.on_change and not unit.endswith("h"),
         )
+
+    def _without_markers(self, cells: _Cells) -> _Cells:
+        """Loggers write such numbers for a missing value."""
+        marked = np.isin(cells.amount, _MARKERS)
+        if marked.any() and not marked.all():
+            marked &= np.abs(cells.amount) > _MARKER_TIMES * np.quantile(np.abs(cells.amount[~marked]), 0.99)
+            self.remarks.leave_out("a marker such as -9999", int(marked.sum()))
+            return cells.only(~marked)
+        return cells
 
     def _in_one_unit(self, cells: _Cells, labels: Labels) -> tuple[str, Floats]:
         """Its name, and the amounts in kW or kWh. A cell's own unit outranks --unit, which outranks all else."""
@@ -218,7 +235,7 @@ class _Reader:
                 try_with=[["--where", f"{column.name}={text}"] for text in texts[:4] if column],
             )
         to_kilo = TO_KILO[names[0]] if len(names) == 1 else np.array(list(TO_KILO.values()))[unit]
-        return " and ".join(names), np.multiply(cells.amount, to_kilo, out=cells.amount)
+        return " and ".join(names), np.multiply(cells.amount, to_kilo * (self.options.scale or 1), out=cells.amount)
 
     def _channels(
         self, rows: list[tuple[str, ...]], labels: Labels, cells: _Cells, start: Floats, amount: Floats

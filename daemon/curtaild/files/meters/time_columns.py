@@ -25,6 +25,7 @@ _LEAST_CLOCKS = 12
 class TimeColumns:
     day: list[Column] = field(default_factory=list)  # a date, perhaps with its time; or a year, a month and a day
     clock: Column | None = None  # a time of day, or the number of an interval
+    clock_parts: list[Column] = field(default_factory=list)
     end: Column | None = None
     length: Column | None = None
     zone_column: Column | None = None
@@ -34,7 +35,11 @@ class TimeColumns:
 
     @property
     def used(self) -> list[Column]:
-        return [*self.day, *(own for own in (self.clock, self.end, self.length, self.zone_column) if own)]
+        return [
+            *self.day,
+            *self.clock_parts,
+            *(own for own in (self.clock, self.end, self.length, self.zone_column) if own),
+        ]
 
 
 def zone_in(text: str) -> tuple[tzinfo | None, str]:
@@ -77,7 +82,12 @@ def find_time_columns(table: Table, columns: list[Column], options: ImportOption
     rest = [own for own in columns if own not in found.across and own.text not in options.enrolled]
     timed = [own for own in rest if own.heading.has(*_TIMES, "filler") and is_time_heading(own.text)]
     if chosen := [named(table, columns, name) for name in options.time or filter(None, [layout.time])]:
-        found.day, found.clock = (chosen[:-1], chosen[-1]) if len(chosen) in (2, 4) else (chosen, None)
+        in_date = 3 if len(chosen) > 2 and not _is_date(chosen[0]) else 1
+        found.day, found.clock, found.clock_parts = (
+            chosen[:in_date],
+            next(iter(chosen[in_date:]), None),
+            chosen[in_date + 1 :],
+        )
     elif not (found.across and kind_of(next(iter(found.across.values()))) is Kind.DATE):
         _choose(table, found, timed, rest)
     stamp = found.clock or next(iter(found.day), None)
@@ -96,7 +106,10 @@ def find_time_columns(table: Table, columns: list[Column], options: ImportOption
         ),
         None,
     )
-    above = re.search(r"(?i)time ?zone\W+(\S+)", " ".join(cell for row in table.above for cell in row))
+    notes = "\n".join(" ".join(row[:9]) for row in table.above[-30:])
+    above = re.search(r"(?im)(?:time ?zone\W+|\btime(?:stamp)?s (?:are )?(?:in )?)(\S+?)\.?$", notes)
+    if re.search(r"(?i)\b(interval|period|hour)[- ]ending\b", notes) and not found.end:
+        found.side = found.side or "end"
     zones = [*(zone_in(own.text)[0] for own in found.used), above and times.zone_named(above[1].strip("()"))]
     found.zone = next(filter(None, zones), None)
     return found
@@ -125,6 +138,12 @@ def _choose(table: Table, found: TimeColumns, timed: list[Column], rest: list[Co
         clocks = [own for own in timed if own not in dates and (own.kind is Kind.CLOCK or own.has_whole_numbers)]
         clocks = clocks or [own for own in rest if own.kind is Kind.CLOCK][:1]
         found.clock = min(clocks, key=lambda own: (own.kind is not Kind.CLOCK, *_rank(own)), default=None)
+        if found.clock and found.clock.has_whole_numbers:
+            found.clock_parts = [own for own in rest if own.heading.is_only("minute") and own.has_whole_numbers][:1]
+        if found.clock:
+            found.clock_parts += [
+                own for own in rest if own.cells and {cell.upper() for cell in own.cells} <= {"AM", "PM"}
+            ][:1]
 
 
 def _across(columns: list[Column]) -> dict[Column, str]:
