@@ -6,7 +6,7 @@ from typing import Any
 from curtaild.calendar import HOUR, MINUTE
 from curtaild.devices.intake import Intake
 from curtaild.devices.meter import Meter
-from curtaild.devices.payloads import ABSENT, find, flag_in, follow, is_power_marker, numbers_in, place_of
+from curtaild.devices.payloads import ABSENT, find, flag_in, follow, has_power_marker, numbers_in, place_of
 from curtaild.devices.witnesses import Said
 from curtaild.parsing.errors import quoted
 from curtaild.parsing.units import TO_KILO
@@ -23,25 +23,32 @@ class Fields:
         self.is_partial = False  # it has some of the values that are added up, and the others have not been heard
 
     def said(self) -> Said:
-        source = self._source
-        kw = self._sum(source.power, is_power=True)
-        export_kw = self._sum(source.export_power, is_power=True)
-        self.power_is_faulty = kw is None and bool(self.faults)
-        if kw == 0 and source.export_power and export_kw is None:  # it may be exporting
-            kw, self.is_partial = None, True
-        elif kw is not None:
-            kw = (kw - (export_kw or 0)) * TO_KILO[source.power_unit or "kW"] * source.scale
-        kwh, export_kwh = (self._sum(paths, is_power=False) for paths in (source.energy, source.export_energy))
-        per_kwh = TO_KILO[source.energy_unit or "kWh"] * abs(source.scale)
-        volts, amperes, counter = (self._beside(path) for path in (source.voltage, source.current, source.counter))
+        source, kw, kwh, export_kwh = self._source, None, None, None
+        if source.power:
+            kw = self._sum(source.power, is_power=True)
+            export_kw = self._sum(source.export_power, is_power=True) if source.export_power else 0
+            self.power_is_faulty = kw is None and bool(self.faults)
+            if kw == 0 and export_kw is None:  # it may be exporting
+                kw, self.is_partial = None, True
+            elif kw is not None:
+                kw = (kw - (export_kw or 0)) * TO_KILO[source.power_unit or "kW"] * source.scale
+        if source.energy:
+            per_kwh = TO_KILO[source.energy_unit or "kWh"] * abs(source.scale)
+            counts = (self._sum(paths, is_power=False) for paths in (source.energy, source.export_energy))
+            kwh, export_kwh = (None if count is None else count * per_kwh for count in counts)
+        holder = self._holder() if source.voltage or source.current or source.counter or source.state else None
+        if not isinstance(holder, dict):
+            return Said(kw, kwh, export_kwh, None, None, None, None)
+        volts, amperes = _beside(holder, source.voltage), _beside(holder, source.current)
+        counter = _beside(holder, source.counter)
         return Said(
-            kw=kw,
-            kwh=None if kwh is None else kwh * per_kwh,
-            export_kwh=None if export_kwh is None else export_kwh * per_kwh,
-            counter_kwh=None if counter is None else sum(counter) * TO_KILO[source.counter_unit] * abs(source.scale),
-            live_phases=None if volts is None else sum(each > 0 for each in volts),
-            has_current=None if amperes is None else any(amperes),
-            is_on=flag_in(find(self._holder(), source.state)) if source.state else None,
+            kw,
+            kwh,
+            export_kwh,
+            None if counter is None else sum(counter) * TO_KILO[source.counter_unit] * abs(source.scale),
+            None if volts is None else len(volts) - volts.count(0),
+            None if amperes is None else any(amperes),
+            flag_in(find(holder, source.state)) if source.state else None,
         )
 
     def _sum(self, paths: str | tuple[str, ...] | None, *, is_power: bool) -> float | None:
@@ -65,7 +72,8 @@ class Fields:
         if (value := find(self._document, path)) is ABSENT:
             return None
         numbers, markers = numbers_in(value), self._source.error_values
-        if any(math.isnan(each) or each in markers or (is_power and is_power_marker(each)) for each in numbers):
+        is_marker = (markers and any(each in markers for each in numbers)) or (is_power and has_power_marker(numbers))
+        if is_marker or math.isnan(sum(numbers)):
             self.faults.append(f"{quoted(value)} is not a reading")
             self._meter.terms.pop(path, None)
             return None
@@ -78,8 +86,9 @@ class Fields:
             meter.place = place
         return None if meter.place is None else follow(self._document, meter.place)
 
-    def _beside(self, path: str | None) -> list[float] | None:
-        if not path:
-            return None
-        numbers = numbers_in(find(self._holder(), path))
-        return None if any(map(math.isnan, numbers)) else numbers
+
+def _beside(holder: dict[str, Any], path: str | None) -> list[float] | None:
+    if not path or (value := find(holder, path)) is ABSENT:
+        return None
+    numbers = numbers_in(value)
+    return None if math.isnan(sum(numbers)) else numbers

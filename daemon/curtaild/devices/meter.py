@@ -1,7 +1,7 @@
 """One meter of a source: its messages become readings, or doubts where they speak against each other."""
 
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from curtaild.calendar import MINUTE
@@ -43,8 +43,8 @@ class Meter:
     noted: dict[Doubt, float] = field(default_factory=dict)  # the interval in which each was last marked
 
     def memory(self) -> dict[str, Any]:
-        """What a restart must not lose. These names are stored."""
-        parts = {"hold": asdict(self.hold), "clock": asdict(self.clock), "witnesses": asdict(self.witnesses)}
+        """What a restart must not lose. These names are stored. It is no copy, so store it soon."""
+        parts = {"hold": vars(self.hold), "clock": vars(self.clock), "witnesses": vars(self.witnesses)}
         return parts | {"terms": self.terms, "place": self.place}
 
     def standing(self) -> tuple[object, ...]:
@@ -103,6 +103,8 @@ class Meter:
         kind, seconds = (MEAN, source.seconds) if source.seconds else (SAMPLE, intake.hold_s)
         for at, kw in self._power(said, moment, intake):
             intake.rows.append((number, at, kw, seconds, kind, self.channel, channels.power, 1))
+        if not source.energy:
+            return len(intake.rows) > before
         sign = 1 if source.scale > 0 else -1
         for kwh, channel, own in (
             (said.kwh, self.channel, sign),

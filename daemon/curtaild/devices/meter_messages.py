@@ -38,7 +38,7 @@ class MeterMessages:
             self.intake.batch(payload, None if aged else now)
             return []
         matches, passed, refusals = list(self.sources.matching(topic)), [], []
-        if self.sources.read_condition(topic, payload, now, aged, self.intake) and not matches:
+        if not matches and self.sources.read_condition(topic, payload, now, aged, self.intake):
             return ["it says whether the device is online or switched on"]
         for source, match in matches:
             try:

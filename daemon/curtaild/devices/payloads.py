@@ -47,6 +47,8 @@ def follow(value: Any, keys: Sequence[str]) -> Any:
 
 def find(document: Any, path: str) -> Any:
     """The first alternative that has a value; or else None if one is null, and ABSENT if none is there."""
+    if type(document) is dict and path.isalpha():  # the commonest, and worth the shortcut
+        return document.get(path, ABSENT)
     found = ABSENT
     for keys in alternatives(path):
         if (value := follow(document, keys)) is None:
@@ -66,6 +68,8 @@ def place_of(document: Any, path: str) -> list[str] | None:
 
 def numbers_in(value: Any) -> list[float]:
     """One for each element of an array, also one written as text. NaN for what is no number."""
+    if type(value) in (int, float):
+        return [_number(value)]
     if isinstance(value, str) and value.lstrip().startswith("["):
         value = document_of(value.encode(errors="replace"))
     return [_number(each) for each in (value if isinstance(value, list) and value else [value])]
@@ -79,9 +83,9 @@ def _number(value: Any) -> float:
     return number if abs(number) < 1e15 and number not in _ALL_ONES else math.nan
 
 
-def is_power_marker(number: float) -> bool:
+def has_power_marker(numbers: list[float]) -> bool:
     """A count passes through these in its course, but power hardly ever has them."""
-    return number in _ALL_ONES_AS_POWER
+    return not _ALL_ONES_AS_POWER.isdisjoint(numbers)
 
 
 def flag_in(value: Any) -> bool | None:

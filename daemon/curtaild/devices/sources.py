@@ -165,7 +165,7 @@ class Sources:
         named = match.groupdict()
         meter, channels = self._meter(own, named.get("device", ""), named.get("part", ""), intake)
         source, document = own.settings, document_of(payload)
-        standing = meter.standing()
+        standing = source.on_change or meter.standing()
         is_news, meter.payload = payload != meter.payload, payload[:4096]
         try:
             if source.skip_repeats and not is_news:

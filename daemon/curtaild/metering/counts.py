@@ -16,9 +16,11 @@ _BUCKETS_PER_SERIES = 2**25
 
 def decimal_step_kwh(kwh: Floats) -> Floats:
     """The last digit of each count that is not 0, up to a whole kWh."""
-    step_kwh = np.zeros(len(kwh))
+    step_kwh, places = np.zeros(len(kwh)), np.arange(len(kwh))
     for step in _DECIMAL_STEPS_KWH:
-        step_kwh[np.abs(kwh - np.rint(kwh / step) * step) < 1e-6] = step
+        fits = np.abs(kwh - np.rint(kwh / step) * step) < 1e-6
+        kwh, places = kwh[fits], places[fits]
+        step_kwh[places] = step
     return step_kwh
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from curtaild.arrays import Bools, Floats, Ints, Records
 from curtaild.calendar import HOUR
 from curtaild.metering.counts import Counts
-from curtaild.metering.readings import REGISTER, Spans, after, before, distinct
+from curtaild.metering.readings import REGISTER, Spans, after, before, distinct, series_of
 
 _NEGLIGIBLE_KW = 0.05
 _ALIKE = 0.75  # two rates, the lesser as a share of the greater
@@ -160,9 +160,17 @@ class Unsettled(NamedTuple):
     unless_known_idle: Ints
 
 
+def _only_rise(points: Records) -> bool:
+    """In the order that they came, which is quicker to see than to put them in order of time."""
+    series = series_of(points)
+    order = np.argsort(series, kind="stable")
+    rises = (np.diff(points["value"][order]) > 0) & (np.diff(points["time"][order]) > 0)
+    return bool((rises | (np.diff(series[order]) != 0)).all())
+
+
 def unsettled(points: Records, max_gap_s: float) -> Unsettled:
     points = points[points["kind"] == REGISTER]
-    if not len(points):
+    if _only_rise(points):
         return Unsettled(np.empty(0, int), np.empty(0, int))
     counts = Counts(points[distinct(points)], np.zeros(len(points), bool), max_gap_s)
     long_still, customers = counts.still_s > max_gap_s / 2, counts.source["customer"]

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+import pydantic_core
 
 from curtaild.arrays import OFF, Ints, Records
 from curtaild.calendar import Calendar
@@ -84,7 +85,7 @@ class Store:
         if body is None:
             self._sql("DELETE FROM documents WHERE kind = ? AND key = ?", (kind, key))
         else:
-            self._sql("INSERT OR REPLACE INTO documents VALUES (?, ?, ?)", (kind, key, json.dumps(body)))
+            self._sql("INSERT OR REPLACE INTO documents VALUES (?, ?, ?)", (kind, key, _encoded(body)))
 
     def _decoded(self, body: str) -> Any:
         try:
@@ -193,3 +194,11 @@ class Store:
             Decision(time, event, kind, reason, self._decoded(figures))
             for time, event, kind, reason, figures in reversed(rows)
         ]
+
+
+def _encoded(body: object) -> str:
+    """Several times faster than the json module, which matters for what meters leave with each message."""
+    try:
+        return pydantic_core.to_json(body).decode()
+    except ValueError:  # text that is no valid Unicode
+        return json.dumps(body)
