@@ -74,10 +74,10 @@ class Relays:
         self._is_on: dict[str, bool] = {
             key: own for key, own in stored(REPORTED).items() if key in self._wirings and self._wirings[key].states
         }
-        self._by_topic: defaultdict[str, list[Wiring]] = defaultdict(list)
+        self.by_topic: defaultdict[str, list[Wiring]] = defaultdict(list)
         for wiring in self._wirings.values():
             for topic in (*wiring.states, *wiring.availability):
-                self._by_topic[topic].append(wiring)
+                self.by_topic[topic].append(wiring)
         self._telling: dict[str, _Telling] = {}
         self._left_off: set[str] = set()
         self._unanswered: dict[str, int] = {}  # of those left off: when they were asked
@@ -96,7 +96,7 @@ class Relays:
 
     def hear(self, topic: str, payload: bytes, *, aged: bool, retained: bool) -> None:
         """An `aged` report may be from before the relay was shed, so it confirms only a timer that has run out."""
-        for wiring in self._by_topic.get(topic, ()):
+        for wiring in self.by_topic[topic]:
             key, telling = wiring.key, self._telling.get(wiring.key)
             if topic in wiring.availability:
                 if telling and is_online(payload):

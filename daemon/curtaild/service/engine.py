@@ -282,7 +282,8 @@ class Engine:
             with self.changing():
                 bridge.receive(payload, retained=message.retained, waited=aged)
         elif not (topic + "/").startswith(self._order_topics):
-            self._relays.hear(topic, payload, aged=aged, retained=message.retained)
+            if topic in self._relays.by_topic:
+                self._relays.hear(topic, payload, aged=aged, retained=message.retained)
             self._meters.take(topic, payload, now, aged)
             return
         elif topic == self.topics("clock"):
