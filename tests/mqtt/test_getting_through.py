@@ -120,10 +120,18 @@ def test_elsewhere_it_keeps_its_topic(site):
 
 def test_a_subscription_refused_on_reload_is_reported(site, proxy):
     site.start()
-    proxy.to_client = lambda packet: packet[:-1] + b"\x80" if packet[0] >> 4 == SUBACK else packet
+    proxy.to_client = lambda packet: packet[:4] + b"\x80" * len(packet[4:]) if packet[0] >> 4 == SUBACK else packet
     site.configure('[[sources]]\npreset = "tasmota"', port=proxy.port)
-    assert "refused the subscription to tele/+/SENSOR" in site.cli("reload").err
+    assert "refused the subscription to tele/+/SENSOR." in site.cli("reload").err
     assert not site.health()["ok"]
+
+
+def test_a_refused_subscription_to_a_devices_state_is_only_a_warning(site, proxy):
+    site.start()
+    proxy.to_client = lambda packet: packet[:-1] + b"\x80" if packet[0] >> 4 == SUBACK else packet
+    site.configure('[[sources]]\npreset = "esphome"', port=proxy.port)
+    assert "subscribe to +/status" in site.cli("reload").err
+    assert site.health()["ok"]
 
 
 def test_a_lost_session_is_reported(site):

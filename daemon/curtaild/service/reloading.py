@@ -47,7 +47,8 @@ class Reloader:
         for note in notes:
             log.warning(note)
         log.info(f"Reloaded, with {counted(len(enrolment.customers))}.")
-        return {"customers": len(enrolment.customers), "warnings": notes + list(self._daemon.loop_vitals.problems)}
+        vitals = self._daemon.loop_vitals
+        return {"customers": len(enrolment.customers), "warnings": [*notes, *vitals.problems, *vitals.warnings]}
 
     def _read(self) -> tuple[Config, Enrolment]:
         config, enrolment = read_setup(self._path)
