@@ -2,20 +2,21 @@
 
 import difflib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
 from pathlib import Path
 
 from pydantic import ValidationError
 
+from curtaild.files import equipment
 from curtaild.files.headings import Heading, key, read_heading
 from curtaild.files.rule_settings import RuleSettings
 from curtaild.files.tables import Chunk, Table, first_row_that, open_table
 from curtaild.parsing.dialect import Dialect
 from curtaild.parsing.errors import BadConfig, BadInput, described, quoted
 from curtaild.parsing.ids import checked_id, from_cell, look_alikes
-from curtaild.programme.fleet import Customer, Rules
+from curtaild.programme.fleet import Customer, Equipment, Rules
 
 MOST_STRATEGIES = 16
 MOST_KW = 1e9
@@ -23,7 +24,8 @@ _REQUIRED = ("customer", "strategy", "expected_kw")
 _TEXT_RULES = ("available_hours", "available_days")
 _OF_CUSTOMER = ("name", "group", "max_kw", *RuleSettings.model_fields)
 _OF_ROW = ("relay", "relay_device", "relay_channel")
-_KNOWN = (*_REQUIRED, *_OF_CUSTOMER, *_OF_ROW, "note")
+_KNOWN = (*_REQUIRED, *_OF_CUSTOMER, *_OF_ROW, *equipment.COLUMNS, "note")
+_SPELT_OUT = [name for name in _KNOWN if name not in ("note", *equipment.COLUMNS)]
 _CLAIM_WORDS = {"expected", "shed", "reduction", "curtailment", "claim", "claimed", "nominated", "committed"}
 
 
@@ -38,6 +40,7 @@ class Enrolment:
 class _Entry:
     claims_kw: dict[str, float] = field(default_factory=dict)
     stated: dict[str, tuple[int, str | float]] | None = None  # by column: line, value
+    equipment: dict[str, Equipment] | None = None
 
 
 def read_customers(path: Path, dialect: Dialect, defaults: RuleSettings) -> Enrolment:
@@ -80,6 +83,7 @@ class _Reader:
         self.entries: dict[str, _Entry] = {}
         self.result = Enrolment({}, {}, table.notes)
         self.faults: list[tuple[int, str]] = []
+        self.unknown_kinds: dict[str, int] = {}  # the first line of each
         self.rules_for = cache(self._rules_for)
 
     def read(self) -> Enrolment:
@@ -93,16 +97,22 @@ class _Reader:
         if faults or not self.entries:
             raise BadInput(*faults or [f"{table.name}: there are no customers below the header"])
         table.notes += [f"{table.name}: {words}" for words in look_alikes(self.entries)[:20]]
+        table.notes += [
+            f"{table.at(line)}: the kind {quoted(text)} is none of {equipment.KIND_WORDS}, so it is not used"
+            for text, line in list(self.unknown_kinds.items())[:20]
+        ]
         return self.result
 
     def _check_header(self) -> None:
         table = self.table
+        if "energy_kwh" in self.names and "kind" not in self.names:
+            table.notes.append(f"{table.name}: the column energy_kwh is not used without a column kind")
         for heading, name in zip(table.header, self.names, strict=True):
             if name in _KNOWN and name != "note" and self.names.count(name) > 1:
                 self.faults.append((table.header_line, f"the column {name} comes twice"))
             elif name and name not in _KNOWN:
                 # A misspelt rule must not be taken for a note of the user's own.
-                if close := difflib.get_close_matches(name, _KNOWN[:-1], 1, 0.82):
+                if close := difflib.get_close_matches(name, _SPELT_OUT, 1, 0.82):
                     self.faults.append(
                         (table.header_line, f"unknown column {quoted(heading)}; did you mean {close[0]}?")
                     )
@@ -128,6 +138,8 @@ class _Reader:
             for line, name, value, text in zip(lines, names, values, cells[column], strict=True):
                 if text.strip() and name in self.entries:
                     self._state(self.entries[name], column, line, value, text)
+        if "kind" in cells:
+            self._take_equipment(names, cells, lines)
         if columns := [column for column in _OF_ROW if column in cells]:
             for row, line in enumerate(lines):
                 if given := {column: cells[column][row].strip() for column in columns if cells[column][row].strip()}:
@@ -135,6 +147,20 @@ class _Reader:
                         self.table.at(line),
                         given,
                     )
+
+    def _take_equipment(self, names: list[str], cells: Mapping[str, Sequence[str]], lines: Sequence[int]) -> None:
+        energy_texts = cells.get("energy_kwh", [""] * len(lines))
+        energies_kwh = self.table.numbers.read(energy_texts, lines).tolist()
+        for row, (line, name, kind_text) in enumerate(zip(lines, names, cells["kind"], strict=True)):
+            try:
+                own = equipment.equipment_of(kind_text, energy_texts[row], energies_kwh[row])
+            except ValueError as error:
+                self.faults.append((line, str(error)))
+                continue
+            if own and (entry := self.entries.get(name)):
+                entry.equipment = (entry.equipment or {}) | {from_cell(cells["strategy"][row]): own}
+            elif own is None and kind_text.strip():
+                self.unknown_kinds.setdefault(kind_text.strip(), line)
 
     def _claim(self, name: str, strategy: str, kw: float, text: str) -> None:
         if (entry := self.entries.get(name)) is None:
@@ -166,7 +192,7 @@ class _Reader:
 
     def _customer(self, entry: _Entry) -> Customer:
         if entry.stated is None:
-            return Customer(entry.claims_kw, self.rules_for(()))
+            return Customer(entry.claims_kw, self.rules_for(()), equipment=entry.equipment)
         stated = {column: value for column, (_, value) in entry.stated.items()}
         name, groups, max_kw = (str(stated.pop("name", "")), str(stated.pop("group", "")), stated.pop("max_kw", None))
         try:
@@ -177,4 +203,6 @@ class _Reader:
                 self.faults.append((line, f"{column}: {words}"))
             rules = Rules()
         listed = tuple(group.strip() for group in groups.replace(";", "|").split("|") if group.strip())
-        return Customer(entry.claims_kw, rules, name, listed, None if max_kw is None else float(max_kw))
+        return Customer(
+            entry.claims_kw, rules, name, listed, None if max_kw is None else float(max_kw), entry.equipment
+        )

@@ -52,6 +52,9 @@ class RuleSettings(Settings):
     """A released customer is left alone at least this long."""
     notice_minutes: float = Field(0, ge=0, le=10080)
     """A curtail command is sent at least this long before it takes effect."""
+    lead_minutes: float = Field(0, ge=0, le=240)
+    """A customer may be curtailed up to this long before an event starts, so that it is at full strength by then.
+    That time counts against its limits, and not toward delivery."""
     available_hours: Annotated[str, AfterValidator(_valid_hours)] = "00:00-24:00"
     """By the local clock. May run over midnight."""
     available_days: Annotated[str, AfterValidator(_valid_days)] = "mon-sun"
@@ -75,6 +78,7 @@ class RuleSettings(Settings):
             min_on_s=round(self.min_on_minutes * MINUTE),
             min_off_s=round(self.min_off_minutes * MINUTE),
             notice_s=round(self.notice_minutes * MINUTE),
+            lead_s=round(self.lead_minutes * MINUTE),
             available_from_s=opens % DAY,
             available_to_s=closes,
             available_days=days_of(self.available_days),

@@ -7,6 +7,7 @@ import numpy as np
 
 from curtaild.arrays import OFF, Ints
 from curtaild.calendar import DAY
+from curtaild.kinds import Kind
 
 EVERY_DAY = 0b1111111  # bit 0 is Monday
 
@@ -18,6 +19,7 @@ class Rules:
     min_on_s: float = 1800
     min_off_s: float = 1800
     notice_s: float = 0
+    lead_s: float = 0  # it may be curtailed so long before an event
     available_from_s: float = 0  # by the wall clock; a window may run over midnight
     available_to_s: float = DAY
     available_days: float = EVERY_DAY
@@ -30,12 +32,21 @@ class Rules:
 
 
 @dataclass(frozen=True, slots=True)
+class Equipment:
+    """What is behind one strategy."""
+
+    kind: Kind
+    energy_kwh: float = np.inf  # what one event can draw
+
+
+@dataclass(frozen=True, slots=True)
 class Customer:
     claims_kw: dict[str, float]
     rules: Rules = field(default_factory=Rules)
     name: str = ""
     groups: tuple[str, ...] = ()
     max_kw: float | None = None
+    equipment: Mapping[str, Equipment] | None = None  # by strategy, where that is known
 
 
 class Names:
@@ -77,6 +88,12 @@ class Fleet:
         self.options[cells] = [self.strategies.numbers[name] for customer in customers for name in customer.claims_kw]
         self.claims_kw = np.full(self.options.shape, np.nan)
         self.claims_kw[cells] = [kw for customer in customers for kw in customer.claims_kw.values()]
+        self.kinds = np.full(self.options.shape, Kind.UNKNOWN, np.int8)
+        self.energy_kwh = np.full(self.options.shape, np.inf, np.float32)
+        for row, customer in zip(rows.tolist(), customers, strict=True):
+            for strategy, equipment in (customer.equipment or {}).items():
+                option = list(customer.claims_kw).index(strategy)
+                self.kinds[row, option], self.energy_kwh[row, option] = equipment.kind, equipment.energy_kwh
         self.max_kw = np.full(size, np.inf)
         self.max_kw[rows] = [customer.max_kw or np.inf for customer in customers]
 
