@@ -14,7 +14,7 @@ from curtaild.parsing.errors import BadInput
 from curtaild.programme.fleet import Customer, Fleet, Rules
 from curtaild.programme.messages import Trigger
 from curtaild.simulation.customers import DEPTHS, Behaviour, SimulatedCustomers
-from curtaild.simulation.rig import Outcome, Rig, memory_dispatcher, outcome
+from curtaild.simulation.rig import Arrivals, Outcome, Rig, memory_dispatcher, outcome
 
 _WARM_UP_DAYS = 10  # working days before the first event, where the history allows
 _LONGEST_DAYS = 400
@@ -25,6 +25,7 @@ class Stage(NamedTuple):
     rig: Rig
     event_id: str
     over: bool
+    shed_kw: Floats  # once over: what was really shed in each of the event's intervals
 
 
 @dataclass(frozen=True)
@@ -35,13 +36,15 @@ class Season:
     load_kw: Floats  # slots x customers
     usual_kw: Floats
     events: list[tuple[int, int]]
+    real_fleet: Fleet | None = None  # where the customers are not all that the file says
+    arrivals: Arrivals | None = None  # for readings around an event
 
     def play(self, policy: Policy, behaviour: Behaviour, seed: int, targets_kw: list[float]) -> Iterator[Stage]:
-        """Stops an hour before each event, and again after it."""
+        """Stops an hour or so before each event, and again after it."""
         calendar, done = self.calendar, self.slots.start
-        customers = SimulatedCustomers(self.fleet, self.usual_kw, behaviour, seed)
-        rig = Rig(memory_dispatcher(self.fleet, policy, calendar), customers)
-        lead_s = HOUR + int(self.fleet.rule("notice_s").max())
+        customers = SimulatedCustomers(self.real_fleet or self.fleet, self.usual_kw, behaviour, seed)
+        rig = Rig(memory_dispatcher(self.fleet, policy, calendar), customers, arrivals=self.arrivals)
+        warning_s = max(HOUR, int((self.fleet.rule("notice_s") + self.fleet.rule("lead_s")).max()))
 
         def stretch(until: int) -> tuple[Ints, Floats]:
             nonlocal done
@@ -50,14 +53,15 @@ class Season:
             return calendar.edges(part), self.load_kw[part.start - self.slots.start : part.stop - self.slots.start]
 
         for number, ((start, end), target_kw) in enumerate(zip(self.events, targets_kw, strict=True)):
-            while done < calendar.slot(start - lead_s):
-                rig.feed(*stretch(min(start - lead_s, calendar.start(done) + 7 * DAY)))
+            while done < calendar.slot(start - warning_s):
+                rig.feed(*stretch(min(start - warning_s, calendar.start(done) + 7 * DAY)))
             rig.advance(calendar.start(done))
-            yield Stage(rig, str(number), over=False)
+            yield Stage(rig, str(number), over=False, shed_kw=np.empty(0))
             customers.new_event(number)
             rig.dispatcher.handle(Trigger(str(number), start, end, (target_kw,)))
-            rig.play(*stretch(end + 2 * HOUR))
-            yield Stage(rig, str(number), over=True)
+            first, slots = done, calendar.slots(start, end)
+            shed_kw = rig.play(*stretch(end + 2 * HOUR)).sum(1)
+            yield Stage(rig, str(number), over=True, shed_kw=shed_kw[slots.start - first : slots.stop - first])
 
 
 def plan_season(

@@ -1,6 +1,6 @@
 """The real core in memory, wired to simulated customers."""
 
-from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -59,25 +59,40 @@ def outcome(portfolio: Portfolio, event_id: str) -> Outcome:
     return Outcome(delivery.targets_kw(portfolio, event, result.slots), result.reduction_kw.sum(1), called)
 
 
+Arrivals = Callable[[Records], Floats]
+"""When each of some readings reaches the dispatcher; infinite for one that is lost."""
+
+
 class _InTransit(NamedTuple):
-    arrives: int
+    arrives: Floats
     readings: Records
 
 
 class Rig:
-    def __init__(self, dispatcher: Dispatcher, customers: SimulatedCustomers, delay_s: int = 0) -> None:
+    def __init__(
+        self, dispatcher: Dispatcher, customers: SimulatedCustomers, delay_s: int = 0, arrivals: Arrivals | None = None
+    ) -> None:
         self.dispatcher, self.portfolio = dispatcher, dispatcher.portfolio
-        self.customers, self.delay_s = customers, delay_s
+        self.customers, self.delay_s, self._arrivals = customers, delay_s, arrivals
         self.decisions: list[Decision] = []
-        self._in_transit: deque[_InTransit] = deque()
+        self._in_transit: list[_InTransit] = []
 
     def feed(self, edges: Ints, kw: Floats) -> None:
         """Load that no command touched."""
         self.dispatcher.take_readings(mean_readings(edges, kw))
 
+    def hand_in_everything(self) -> None:
+        """Late and lost readings too, as the utility has them when it settles."""
+        while self._in_transit:
+            self.dispatcher.take_readings(self._in_transit.pop(0).readings)
+
     def advance(self, now: int) -> None:
-        while self._in_transit and self._in_transit[0].arrives <= now:
-            self.dispatcher.take_readings(self._in_transit.popleft().readings)
+        in_transit, self._in_transit = self._in_transit, []
+        for arrives, readings in in_transit:
+            if (arrives <= now).any():
+                self.dispatcher.take_readings(readings[arrives <= now])
+            if (waiting := arrives > now).any():
+                self._in_transit.append(_InTransit(arrives[waiting], readings[waiting]))
         self.dispatcher.advance(now)
         changes = self.dispatcher.take_changes()
         self.decisions += changes.decisions
@@ -91,6 +106,7 @@ class Rig:
             self.advance(start)
             shed_kw[step] = self.customers.shed_kw(start, end - start, np.nan_to_num(load_kw[step]))
             readings = mean_readings(edges[step : step + 2], load_kw[step : step + 1] - shed_kw[step])
-            self._in_transit.append(_InTransit(end + self.delay_s, readings))
+            arrives = self._arrivals(readings) if self._arrivals else readings["time"]
+            self._in_transit.append(_InTransit(arrives + self.delay_s, readings))
         self.advance(int(edges[-1]))
         return shed_kw
