@@ -6,6 +6,7 @@ import pytest
 from curtaild.calendar import DAY, HOUR, Hours
 from curtaild.dispatch.capacity import capacity
 from curtaild.dispatch.observation import Observation
+from curtaild.kinds import Kind
 from curtaild.programme.fleet import Customer, Rules
 from curtaild.settlement.accuracy import baseline_accuracy
 from curtaild.simulation.customers import Behaviour
@@ -35,7 +36,7 @@ def test_estimates_start_from_the_claim_and_move_to_what_is_measured():
     rig.trigger(start=30, end=45, kw=0)
     assert estimated(rig).prior.kw[:, 0] == pytest.approx([20] * 12)
     unsure = estimated(rig).prior.relative_variance
-    rig.customers.strength[:] = [0.4] * 6 + [1.3] * 6
+    rig.customers.strength[:, 0] = [0.4] * 6 + [1.3] * 6
     for day in (1, 2, 5, 6, 7, 8):
         event_on(rig, day, 1000)
     after = estimated(rig, "day-8").prior
@@ -48,7 +49,7 @@ def test_the_fleets_traits_are_learned():
     rig = FlatLoad(SAME, behaviour=Behaviour(1, 0, 0, 0, 0, 0, rebound=0.7, fade_per_hour=0.12, ramp_minutes=8))
     for day in (0, 1, 2, 5, 6, 7):
         event_on(rig, day, 1000)
-    traits = rig.portfolio.experience.fleet.traits
+    traits = rig.portfolio.experience.fleet.pools[Kind.UNKNOWN].traits
     assert traits.rebound > 0.45
     assert traits.fade_per_hour > 0.06
     assert traits.ramp_s > 350
@@ -59,7 +60,7 @@ def test_a_weak_day_lowers_what_is_expected_of_those_not_yet_called():
     rig.customers.strength[:] = 0.5
     rig.trigger(kw=150)
     rig.run(45)
-    assert estimated(rig).day.mean == pytest.approx(0.6, abs=0.12)
+    assert estimated(rig).fit.days[Kind.UNKNOWN].mean == pytest.approx(0.6, abs=0.12)
 
 
 def test_a_baseline_that_runs_high_is_not_learned_as_a_response():
@@ -107,7 +108,7 @@ def test_a_repeated_non_responder_is_rested_and_then_tried_again():
 
 def test_of_two_equal_customers_the_little_known_one_is_tried():
     rig = FlatLoad(SAME)
-    rig.portfolio.experience.records[:6] = (10, 9, 0, 0, rig.time(0))
+    rig.portfolio.experience.records[:6] = (10, 9, 0, 0, rig.time(0), 0)
     rig.trigger(kw=50)
     assert min(command.customer for command in rig.curtailed().values()) >= 6
 

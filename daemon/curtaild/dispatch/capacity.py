@@ -9,7 +9,7 @@ from curtaild.arrays import OFF
 from curtaild.dispatch import rules
 from curtaild.dispatch.observation import Observation
 from curtaild.dispatch.portfolio import Portfolio
-from curtaild.estimation.capacity import Total
+from curtaild.estimation.capacity import Deepest
 from curtaild.metering.history import BLOCK
 from curtaild.programme.events import Event
 
@@ -46,9 +46,9 @@ def capacity_in_steps(
     yield Capacity(start, end, 0, 0, 0)
     if len(edges) < 2:  # the window is over
         return
-    total = Total()
+    parts = []
     for first in range(0, len(available), _AT_ONCE):
-        customers = available[first : first + _AT_ONCE]
-        observed = Observation(portfolio, event, customers, portfolio.now)
-        total = total.plus(observed.forecast(edges, access.offer(customers)))
-        yield Capacity(start, end, total.expected_kw, total.firm_kw(observed.estimate.day), first + len(customers))
+        observed = Observation(portfolio, event, available[first : first + _AT_ONCE], portfolio.now)
+        parts.append(Deepest.of(observed.estimate, observed.forecast(edges, access)))
+    total = Deepest.joined(parts)
+    yield Capacity(start, end, float(total.expected_kw.sum()), total.firm_kw(np.ones(len(available))), len(available))

@@ -4,18 +4,22 @@ from functools import cached_property
 
 import numpy as np
 
-from curtaild.arrays import Floats, Ints
+from curtaild.arrays import OFF, Floats, Ints, Records
 from curtaild.calendar import DAY, HOUR, MINUTE
 from curtaild.dispatch.portfolio import Portfolio
+from curtaild.dispatch.rules import Access
+from curtaild.estimation.candidates import Strategies
 from curtaild.estimation.estimate import Estimate, estimate
 from curtaild.estimation.evidence import Evidence, Readings, Spells
+from curtaild.estimation.experience import Experience
 from curtaild.estimation.forecast import Forecast, Offer, forecast
-from curtaild.estimation.learning import learn_customers, learn_fleet_factor, learn_traits, lesson_of
+from curtaild.estimation.inference import likeliest_candidates, log_odds_of_candidates
+from curtaild.estimation.learning import learn_customers, learn_pools, lesson_of
 from curtaild.estimation.response import reference_of
 from curtaild.estimation.usual_load import UsualLoad, usual_load_in_steps
 from curtaild.metering.series import first_known, known_mean
 from curtaild.programme.events import Event
-from curtaild.programme.spells import locate
+from curtaild.programme.spells import locate, no_spells
 from curtaild.settlement.delivery import load_before
 
 LEARNING_WAIT_S = HOUR  # after an event: for the rebound, and for late readings
@@ -44,8 +48,22 @@ class Observation:
     def estimate(self) -> Estimate:
         return estimate(self.evidence())
 
-    def forecast(self, edges: Ints, offer: Offer) -> Forecast:
+    @cached_property
+    def _strategies(self) -> Strategies:
+        return self.portfolio.strategies(self.customers)
+
+    def forecast(self, edges: Ints, access: Access) -> Forecast:
+        customers, (spells, place) = self.customers, locate(self.customers, self.event.served)
+        drawn_kwh = np.bincount(place, self._drawn_kwh(spells, place, self.moment), len(customers))
+        offer = Offer(access.start[customers], access.until[customers], access.option[customers], drawn_kwh)
         return forecast(self.estimate, edges, self._usual_load(edges), offer)
+
+    def _drawn_kwh(self, spells: Records, place: Ints, until: float) -> Floats:
+        """By spell: what it was expected to take from a battery."""
+        option = self.portfolio.fleet.option_of(spells["customer"], spells["strategy"])
+        limited = np.isfinite(self._strategies.energy_kwh[place, option]) & (option != OFF)
+        hours = (np.minimum(spells["end"], until) - spells["start"]).clip(0) / HOUR
+        return np.asarray(limited * spells["expected_kw"] * hours)
 
     def evidence(self) -> Evidence:
         experience, readings = self.portfolio.experience, self._readings()
@@ -56,7 +74,7 @@ class Observation:
             readings=readings,
             usual=self._usual_load(readings.edges),
             spells=self._spells(since=readings.edges[0] - HOUR),
-            claims_kw=self.portfolio.fleet.claims_kw[self.customers],
+            strategies=self._strategies,
             reference=reference_of(learned_kw, self._in_event_kw, self._figure("daytime_kw"), exports),
             record=experience.track_record(self.customers, self.moment),
             fleet=experience.fleet,
@@ -98,12 +116,22 @@ class Observation:
         return usual_load_in_steps(by_interval, self._flat_kw, calendar.edges(slots), edges)
 
     def _spells(self, since: int) -> Spells:
-        spells, place = locate(self.customers, self.portfolio.book.spells(since, np.inf))
+        parts, drawn_kwh = [no_spells()], [np.empty(0)]
+        for event in self.portfolio.book.near(since, np.inf):
+            spells, place = locate(self.customers, event.served)
+            order = np.lexsort((spells["start"], place))
+            spells, place = spells[order], place[order]
+            own_kwh = self._drawn_kwh(spells, place, np.inf)
+            earlier_kwh = own_kwh.cumsum() - own_kwh
+            earlier_kwh -= earlier_kwh[np.searchsorted(place, place)]  # from each customer's first spell on
+            parts.append(spells[spells["end"] > since])
+            drawn_kwh.append(earlier_kwh[spells["end"] > since])
+        spells, place = locate(self.customers, np.concatenate(parts))
         order = np.lexsort((spells["start"], place))
-        spells = spells[order]
+        spells, before_kwh = spells[order], np.concatenate(drawn_kwh)[order]
         called, caller = np.unique(place[order], return_inverse=True)
         option = self.portfolio.fleet.option_of(spells["customer"], spells["strategy"])
-        return Spells(called, caller, option, spells["start"], spells["end"], spells["expected_kw"])
+        return Spells(called, caller, option, spells["start"], spells["end"], spells["expected_kw"], before_kwh)
 
 
 def learn_from(portfolio: Portfolio, event: Event) -> Ints:
@@ -114,10 +142,25 @@ def learn_from(portfolio: Portfolio, event: Event) -> Ints:
     if not len(customers):
         return customers
     after = Observation(portfolio, event, customers, moment).estimate
+    heard: Ints = customers[lesson_of(after).places]
+    if not len(heard):
+        return heard
+    if _infer_kinds(experience, customers[after.evidence.spells.called], after):
+        after = Observation(portfolio, event, customers, moment).estimate
+    sample = after
+    if len(customers) > _TRAIT_SAMPLE:
+        sample = Observation(portfolio, event, customers[:: 1 + len(customers) // _TRAIT_SAMPLE], moment).estimate
     lesson = lesson_of(after)
-    heard: Ints = customers[lesson.places]
-    if len(heard):
-        sample = Observation(portfolio, event, customers[:: 1 + len(customers) // _TRAIT_SAMPLE], moment).evidence()
-        experience.fleet = learn_traits(learn_fleet_factor(experience.fleet, after.day), sample)
-        learn_customers(experience, heard, lesson, moment)
-    return heard
+    experience.fleet = learn_pools(experience.fleet, after, sample)
+    learn_customers(experience, customers[lesson.places], lesson, moment)
+    return np.union1d(heard, customers[lesson.places])
+
+
+def _infer_kinds(experience: Experience, called: Ints, after: Estimate) -> bool:
+    """True if any customer's has changed."""
+    log_odds = log_odds_of_candidates(after)
+    experience.log_odds[called] += log_odds
+    judged = called[log_odds.any(1)]
+    before = experience.records["inferred"][judged]
+    experience.records["inferred"][judged] = likeliest_candidates(experience.log_odds, judged)
+    return bool((experience.records["inferred"][judged] != before).any())

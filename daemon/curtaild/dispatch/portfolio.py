@@ -5,8 +5,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from curtaild.arrays import Bools
+from curtaild.arrays import Bools, Ints
 from curtaild.calendar import DAY
+from curtaild.estimation.candidates import Strategies
 from curtaild.estimation.experience import Experience
 from curtaild.metering.history import LoadHistory
 from curtaild.programme.book import Book
@@ -69,6 +70,12 @@ class Portfolio:
     @property
     def settles_whole_fleet(self) -> bool:
         return self.policy.settle_portfolio
+
+    def strategies(self, customers: Ints) -> Strategies:
+        """With the kinds that are stated, or else inferred."""
+        fleet = self.fleet
+        stated = Strategies.as_stated(fleet.claims_kw[customers], fleet.kinds[customers], fleet.energy_kwh[customers])
+        return stated.supposing(self.experience.records["inferred"][customers])
 
     def set_time(self, now: int) -> None:
         self.controls.now = now

@@ -5,8 +5,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from curtaild.arrays import OFF
-from curtaild.estimation.day_factor import DayFactor
+from curtaild.arrays import OFF, Floats
+from curtaild.estimation.estimate import Estimate
 from curtaild.estimation.forecast import Forecast
 
 _Z_90 = NormalDist().inv_cdf(0.9)
@@ -14,26 +14,32 @@ _WEATHER = 0.4  # of each load's standard deviation, the share taken to be commo
 
 
 @dataclass(frozen=True)
-class Total:
-    """Means over a window."""
+class Deepest:
+    """By customer: means over a window, on its deepest strategy."""
 
-    expected_kw: float = 0.0
-    independent_kw2: float = 0.0  # the variance that averages out between customers
-    common_kw: float = 0.0  # the standard deviation that does not
+    expected_kw: Floats
+    independent_kw2: Floats  # the variance that averages out between customers
+    weather_kw: Floats  # standard deviations that do not: of the load,
+    day_kw: Floats  # and of the day's factor, with all kinds taken to have their bad days together
 
-    def plus(self, more: Forecast) -> "Total":
-        shed_kw = np.nan_to_num(more.shed_kw[:OFF].mean(1))
+    @classmethod
+    def of(cls, today: Estimate, ahead: Forecast) -> "Deepest":
+        shed_kw = np.nan_to_num(ahead.shed_kw[:OFF].mean(1))
         deepest = shed_kw.argmax(0), np.arange(shed_kw.shape[1])
-        variance_kw2 = (more.response_variance_kw2 + more.load_variance_kw2)[:OFF].mean(1)
-        load_deviation_kw = np.sqrt(more.load_variance_kw2[:OFF].mean(1)[deepest])
-        return Total(
-            self.expected_kw + float(shed_kw[deepest].clip(0).sum(dtype=float)),
-            self.independent_kw2 + float(np.nansum(variance_kw2[deepest], dtype=float)),
-            self.common_kw + _WEATHER * float(np.nansum(load_deviation_kw, dtype=float)),
-        )
+        expected_kw, load_kw2 = shed_kw[deepest].clip(0), np.nan_to_num(ahead.load_variance_kw2[:OFF].mean(1)[deepest])
+        response_kw2 = np.nan_to_num(ahead.response_variance_kw2[:OFF].mean(1)[deepest])
+        day_spreads = np.array([np.sqrt(day.variance) / day.mean for day in today.fit.days])
+        day_kw = expected_kw * day_spreads[today.evidence.strategies.kinds.T[deepest]]
+        return cls(expected_kw, response_kw2 + load_kw2, _WEATHER * np.sqrt(load_kw2), day_kw)
 
-    def firm_kw(self, day: DayFactor) -> float:
-        """Reached with 90% confidence, if the total is log-normal. The day's factor moves everyone together."""
-        own_variance = (self.independent_kw2 + self.common_kw**2) / max(self.expected_kw, 1e-9) ** 2
-        spread = float(np.sqrt(np.log1p(day.variance / day.mean**2 + own_variance)))
-        return self.expected_kw * float(np.exp(-_Z_90 * spread - spread**2 / 2))
+    @classmethod
+    def joined(cls, parts: list["Deepest"]) -> "Deepest":
+        columns = np.hstack([np.empty((4, 0)), *(np.array(list(vars(part).values())) for part in parts)])
+        return cls(*columns)
+
+    def firm_kw(self, shares: Floats) -> float:
+        """What these `shares` of the customers reach with 90% confidence, if their total is log-normal."""
+        expected_kw = float(shares @ self.expected_kw)
+        variance_kw2 = shares @ self.independent_kw2 + (shares @ self.weather_kw) ** 2 + (shares @ self.day_kw) ** 2
+        spread = float(np.sqrt(np.log1p(variance_kw2 / max(expected_kw, 1e-9) ** 2)))
+        return expected_kw * float(np.exp(-_Z_90 * spread - spread**2 / 2))

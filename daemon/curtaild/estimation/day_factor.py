@@ -1,10 +1,11 @@
-"""Step 6: the day's factor g, which is how strongly the whole fleet answers today (equation 4)."""
+"""Step 6: the day's factor g, which is how strongly all of one kind answer today (equation 4)."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from curtaild.arrays import Floats
+from curtaild.arrays import Floats, Ints
+from curtaild.estimation.experience import FleetExperience
 from curtaild.estimation.hypotheses import STILL_ANSWERING, Hypotheses, weigh
 
 _GRID = np.linspace(-4, 4, 17)  # in standard deviations of its logarithm
@@ -19,9 +20,21 @@ class DayFactor:
     log_evidence: float
 
 
-def fit_day_factor(hypotheses: Hypotheses, spread: float, strength_variance: Floats) -> DayFactor:
-    """Bayes' rule on a grid, from a log-normal prior with mean 1. `strength_variance` is relative, by customer."""
-    informative = np.flatnonzero(hypotheses.information[STILL_ANSWERING] > 0)
+def fit_day_factors(
+    hypotheses: Hypotheses, kinds: Ints, fleet: FleetExperience, strength_variance: Floats
+) -> list[DayFactor]:
+    """By kind. `kinds` and the relative `strength_variance` are by called customer."""
+    heard = hypotheses.information[STILL_ANSWERING] > 0
+    return [
+        _fit(hypotheses, np.flatnonzero(heard & (kinds == kind)), pool.day_spread, strength_variance)
+        for kind, pool in enumerate(fleet.pools)
+    ]
+
+
+def _fit(hypotheses: Hypotheses, informative: Ints, spread: float, strength_variance: Floats) -> DayFactor:
+    """Bayes' rule on a grid, from a log-normal prior with mean 1."""
+    if not len(informative):
+        return DayFactor(1.0, float(np.expm1(spread**2)), 0.0)
     sample = informative[:: 1 + len(informative) // _SAMPLE]
 
     def on_grid(grid: Floats) -> tuple[Floats, Floats]:

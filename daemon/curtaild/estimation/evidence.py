@@ -1,11 +1,13 @@
 """What the estimator is given about some customers at one moment. They are numbered by their place, from 0."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from curtaild.arrays import Bools, Floats, Ints
+from curtaild.arrays import OFF, Bools, Floats, Ints
 from curtaild.calendar import MINUTE
+from curtaild.estimation.candidates import Strategies
 from curtaild.estimation.experience import FleetExperience, TrackRecord
 from curtaild.estimation.response import Reference
 from curtaild.estimation.usual_load import UsualLoad
@@ -74,6 +76,7 @@ class Spells:
     start: Ints
     end: Ints
     expected_kw: Floats  # as the command said
+    drawn_kwh: Floats  # from a battery, by earlier spells of the same event
 
 
 @dataclass(frozen=True)
@@ -82,7 +85,23 @@ class Evidence:
     readings: Readings
     usual: UsualLoad  # in the readings' steps
     spells: Spells
-    claims_kw: Floats  # customers x options; NaN for an option that a customer lacks
+    strategies: Strategies
     reference: Reference
     record: TrackRecord
     fleet: FleetExperience
+
+    @cached_property
+    def in_play(self) -> Ints:
+        """By customer: its latest option or, if it has not been called, its deepest."""
+        options, spells = np.nan_to_num(self.strategies.claims_kw).argmax(1), self.spells
+        latest = (np.diff(spells.caller, append=-1) != 0) & (spells.option != OFF)
+        options[spells.called[spells.caller[latest]]] = spells.option[latest]
+        return np.asarray(options)
+
+    def of_called(self, by_option: Floats) -> Floats:
+        """From customers x options, each called customer's entry for the option in play."""
+        return np.asarray(by_option[self.spells.called, self.in_play[self.spells.called]])
+
+    @property
+    def kinds_called(self) -> Ints:
+        return np.asarray(self.strategies.kinds[self.spells.called, self.in_play[self.spells.called]])

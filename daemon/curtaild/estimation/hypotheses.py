@@ -50,7 +50,7 @@ def fit_hypotheses(
     gone_from = np.concatenate([[0], np.arange(first_called, steps + 1)])  # by hypothesis: the first step without it
 
     step_before_kw = np.vstack([np.zeros_like(shows, np.float32), shape_kw])[gone_from]
-    peak_rebound_kw = step_before_kw.clip(0) * np.float32(traits.rebound)
+    peak_rebound_kw = step_before_kw.clip(0) * np.asarray(traits.rebound, np.float32)
     peak_rebound_kw[[NO_SHOW, STILL_ANSWERING]] = 0
     rebound_left = decay(edges, edges[gone_from], FOREVER, REBOUND_S)
 

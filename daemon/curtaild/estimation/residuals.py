@@ -4,6 +4,7 @@ Its state is the drift d and the swing w, each in units of its own standard devi
 metered load, so a positive residual is a load below the usual.
 """
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -99,6 +100,13 @@ class ResidualFilter:
             self.precision[step] = precision
             self._drift_gain[step], self._swing_gain[step] = drift_gain, swing_gain
         self._error = error
+
+    def of(self, customers: Ints) -> "ResidualFilter":
+        part, error = copy(self), self._error
+        part.scales, part.precision = self.scales.of(customers), self.precision[:, customers]
+        part._drift_gain, part._swing_gain = self._drift_gain[:, customers], self._swing_gain[:, customers]
+        part._error = _Covariance(error.drift[customers], error.swing[customers], error.cross[customers])
+        return part
 
     def update(self, step: int, state: Residuals, kw: Floats) -> tuple[Residuals, Floats]:
         """Take one step of a series. Gives the new state, and the innovation: the part that was not foreseen."""

@@ -4,34 +4,44 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from curtaild.arrays import Floats, Ints
+from curtaild.arrays import Floats
 from curtaild.estimation.day_factor import DayFactor
+from curtaild.estimation.evidence import Evidence
 from curtaild.estimation.hypotheses import STILL_ANSWERING, Hypotheses, Posterior, weigh
+from curtaild.estimation.prior import Prior
 
 
 @dataclass(frozen=True)
 class Strength:
-    """By customer."""
-
-    answering: Floats  # the chance that it still answers or, if it has not been called, that it would
-    mean: Floats
+    answering: Floats  # by customer: the chance that it still answers or, if it has not been called, that it would
+    mean: Floats  # customers x options
     variance: Floats
 
 
-def strength_today(
-    hypotheses: Hypotheses, called: Ints, day: DayFactor, shows: Floats, relative_variance: Floats
-) -> tuple[Strength, Posterior]:
-    """Those not `called` are expected to answer with the day's factor. The rest are judged by their meters."""
-    mean = np.full(len(shows), day.mean)
-    variance = relative_variance * day.mean**2 + day.variance
-    answering = shows.copy()
+def expected_strength(evidence: Evidence, prior: Prior, days: list[DayFactor]) -> tuple[Floats, Floats]:
+    """Customers x options: the mean and variance for one who answers, before its own meter is looked at."""
+    kinds = evidence.strategies.kinds
+    mean, day_variance = np.array([day.mean for day in days])[kinds], np.array([day.variance for day in days])[kinds]
+    return mean, prior.strength_variance * mean**2 + day_variance
 
-    posterior = weigh(hypotheses, np.array(day.mean), variance[called])
-    answering[called] = posterior.chance[STILL_ANSWERING]
-    mean[called] = posterior.strength[STILL_ANSWERING]
-    variance[called] = posterior.strength_variance[STILL_ANSWERING]
+
+def posterior_of(evidence: Evidence, prior: Prior, hypotheses: Hypotheses, days: list[DayFactor]) -> Posterior:
+    mean, variance = expected_strength(evidence, prior, days)
+    return weigh(hypotheses, evidence.of_called(mean), evidence.of_called(variance))
+
+
+def strength_today(evidence: Evidence, prior: Prior, posterior: Posterior, days: list[DayFactor]) -> Strength:
+    """Those not called are expected to answer with their kind's factor. The rest are judged by their meters."""
+    (mean, variance), answering, called = (
+        expected_strength(evidence, prior, days),
+        prior.shows.copy(),
+        evidence.spells.called,
+    )
+    answering[called] = posterior.chance[STILL_ANSWERING, :, None]
+    mean[called] = posterior.strength[STILL_ANSWERING, :, None]
+    variance[called] = posterior.strength_variance[STILL_ANSWERING, :, None]
 
     # So far these are of one who answers. Mix in the chance that it does not.
     mixed_mean = answering * mean
     mixed_variance = (answering * (variance + mean**2) - mixed_mean**2).clip(0)
-    return Strength(answering, mixed_mean, mixed_variance), posterior
+    return Strength(answering[np.arange(len(answering)), evidence.in_play], mixed_mean, mixed_variance)

@@ -43,6 +43,11 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
         "UPDATE events SET body = json_set(body, '$.stale', json('true'))"
         " WHERE json_extract(body, '$.trigger.limit_kw') IS NOT NULL",
     ),
+    # How well each candidate for a customer's kind has explained its meter, and which of them is in use.
+    (
+        "CREATE TABLE kind_evidence (customer INTEGER, candidate TEXT, log_odds REAL NOT NULL, chosen INTEGER NOT NULL,"
+        " PRIMARY KEY (customer, candidate)) WITHOUT ROWID",
+    ),
 )
 
 

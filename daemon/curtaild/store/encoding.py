@@ -6,14 +6,15 @@ A name here is never changed or taken away. One that format 1 lacks is read with
 
 import base64
 import zlib
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from curtaild.arrays import Ints, Records
 from curtaild.dispatch.portfolio import Controls
-from curtaild.estimation.experience import FleetExperience
-from curtaild.estimation.traits import Traits
+from curtaild.estimation.experience import FleetExperience, Pool
+from curtaild.kinds import Kind
 from curtaild.programme.events import Cached, Event, Progress
 from curtaild.programme.messages import CapStatus, Status, Trigger
 from curtaild.programme.spells import SPELL
@@ -233,6 +234,8 @@ def controls_from(stored: Document) -> Controls:
 
 # From the stored name to the attribute's.
 _TRAITS = {
+    "delay_s": "delay_s",
+    "lasting": "lasting",
     "ramp_share": "ramp_share",
     "ramp_s": "ramp_s",
     "fade_per_hour": "fade_per_hour",
@@ -246,19 +249,41 @@ _TRAITS = {
 }
 
 
-def fleet_experience_document(fleet: FleetExperience) -> Document:
+_KINDS = {
+    "lighting": Kind.LIGHTING,
+    "hvac": Kind.HVAC,
+    "battery": Kind.BATTERY,
+    "process": Kind.PROCESS,
+    "generator": Kind.GENERATOR,
+}
+
+
+def _pool_document(pool: Pool) -> Document:
     return {
-        "traits": {key: getattr(fleet.traits, name) for key, name in _TRAITS.items()},
-        "precisions": {key: fleet.precisions[name] for key, name in _TRAITS.items() if name in fleet.precisions},
-        "factor": fleet.factor,
-        "factor_variance": fleet.factor_variance,
+        "traits": {key: getattr(pool.traits, name) for key, name in _TRAITS.items()},
+        "precisions": {key: pool.precisions[name] for key, name in _TRAITS.items() if name in pool.precisions},
+        "factor": pool.factor,
+        "factor_variance": pool.factor_variance,
     }
 
 
-def fleet_experience_from(stored: Document) -> FleetExperience:
-    return FleetExperience(
-        traits=Traits(**{_TRAITS[key]: value for key, value in stored["traits"].items()}),
+def _pool(stored: Document, kind: Kind) -> Pool:
+    return Pool(
+        traits=replace(Pool.starting(kind).traits, **{_TRAITS[key]: value for key, value in stored["traits"].items()}),
         precisions={_TRAITS[key]: value for key, value in stored["precisions"].items()},
         factor=stored["factor"],
         factor_variance=stored["factor_variance"],
     )
+
+
+def fleet_experience_document(fleet: FleetExperience) -> Document:
+    """The unknown kind stands at the top, where format 1 had the whole fleet."""
+    kinds = {key: _pool_document(fleet.pools[kind]) for key, kind in _KINDS.items()}
+    return _pool_document(fleet.pools[Kind.UNKNOWN]) | {"kinds": kinds}
+
+
+def fleet_experience_from(stored: Document) -> FleetExperience:
+    fleet = FleetExperience().with_pool(Kind.UNKNOWN, _pool(stored, Kind.UNKNOWN))
+    for key, pool in stored.get("kinds", {}).items():
+        fleet = fleet.with_pool(_KINDS[key], _pool(pool, _KINDS[key]))
+    return fleet

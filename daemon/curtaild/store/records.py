@@ -13,6 +13,7 @@ from curtaild.arrays import OFF, Ints, Records
 from curtaild.calendar import Calendar
 from curtaild.dispatch.changes import Changes
 from curtaild.dispatch.portfolio import Controls, Portfolio
+from curtaild.estimation.candidates import CANDIDATES
 from curtaild.estimation.experience import Experience
 from curtaild.programme.events import Event
 from curtaild.programme.fleet import Fleet, Names
@@ -152,6 +153,13 @@ class Store:
         estimates, options = estimates[options != OFF], options[options != OFF]
         experience.factors[estimates["customer"], options] = estimates["factor"]
         experience.weights[estimates["customer"], options] = estimates["weight"]
+        for number, candidate in enumerate(CANDIDATES):
+            rows = self._sql(
+                "SELECT customer, log_odds, chosen FROM kind_evidence WHERE candidate = ?", (candidate.name,)
+            )
+            evidence = np.array(rows.fetchall(), [("customer", int), ("log_odds", float), ("chosen", bool)])
+            experience.log_odds[evidence["customer"], number] = evidence["log_odds"]
+            experience.records["inferred"][evidence["customer"][evidence["chosen"]]] = number
         return experience
 
     def _save_experience(self, portfolio: Portfolio, customers: list[int]) -> None:
@@ -168,6 +176,17 @@ class Store:
         self._many(
             "INSERT OR REPLACE INTO estimates (customer, strategy, factor, weight) VALUES (?, ?, ?, ?)",
             zip(owners.tolist(), *(table[owners, options].tolist() for table in by_option), strict=True),
+        )
+        self._many(
+            "INSERT OR REPLACE INTO kind_evidence (customer, candidate, log_odds, chosen) VALUES (?, ?, ?, ?)",
+            (
+                (customer, candidate.name, log_odds, int(number == experience.records["inferred"][customer]))
+                for customer in customers
+                if experience.log_odds[customer].any()
+                for number, (candidate, log_odds) in enumerate(
+                    zip(CANDIDATES, experience.log_odds[customer].tolist(), strict=True)
+                )
+            ),
         )
 
     def save(self, portfolio: Portfolio, changes: Changes) -> None:

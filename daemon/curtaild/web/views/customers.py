@@ -10,6 +10,7 @@ from curtaild.dispatch import rules
 from curtaild.dispatch.observation import Observation
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.dispatch.usage import events_served, served_this_year_s
+from curtaild.kinds import Kind
 from curtaild.metering.trust import trust_in
 from curtaild.mqtt.outgoing import command_payload
 from curtaild.parsing.numbers import figure
@@ -55,8 +56,9 @@ def page(portfolio: Portfolio, search: str, number: int, event: Event | None) ->
 def _rows(portfolio: Portfolio, customers: Ints, event: Event | None) -> list[View]:
     fleet, calendar, now = portfolio.fleet, portfolio.calendar, portfolio.now
     hours = event if event and event.is_open else Event.supposed(now, now + HOUR)
-    estimates = Observation(portfolio, hours, customers, now).estimate.prior
-    spread = np.sqrt(estimates.relative_variance + portfolio.experience.fleet.factor_variance)
+    today = Observation(portfolio, hours, customers, now).estimate
+    estimates, strategies = today.prior, today.evidence.strategies
+    spread = np.sqrt(estimates.relative_variance + portfolio.experience.fleet.factor_variance_of(strategies.kinds))
     slots = calendar.slots(now - _FRESHNESS_S, now + 1)
     heard = ~np.isnan(portfolio.history.read(slots, customers))
     last = np.minimum(calendar.start(slots.stop) - heard[::-1].argmax(0) * calendar.interval_s, now)
@@ -73,12 +75,15 @@ def _rows(portfolio: Portfolio, customers: Ints, event: Event | None) -> list[Vi
                     "strategy": fleet.strategies.names[strategy],
                     "claim_kw": figure(fleet.claims_kw[customer, option]),
                     "estimate_kw": figure(estimates.kw[row, option]),
-                    "uncertainty_kw": figure(estimates.kw[row, option] * spread[row]),
+                    "uncertainty_kw": figure(estimates.kw[row, option] * spread[row, option]),
+                    "kind": Kind(strategies.kinds[row, option]).word,
+                    "kind_stated": not strategies.unstated[row, option],
+                    "energy_kwh": figure(strategies.energy_kwh[row, option]),
                 }
                 for option, strategy in enumerate(fleet.options[customer].tolist())
                 if strategy != OFF
             ],
-            "reliability": figure(estimates.shows[row]),
+            "reliability": figure(estimates.shows[row, today.evidence.in_play[row]]),
             "last_reading": iso(int(last[row]), calendar.zone) if heard[:, row].any() else None,
             "meter": meters[row],
             "hours_left_this_year": figure(max(left_s[customer], 0) / HOUR),
