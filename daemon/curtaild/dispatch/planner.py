@@ -46,7 +46,7 @@ class Review:
 
 
 def review(portfolio: Portfolio, event: Event, access: rules.Access, *, preview: bool = False) -> Review:
-    """Before the start, only those whose notice is due are changed. A `preview` has the whole plan."""
+    """Before the start, only those are called whose notice or lead is due. A `preview` has the whole plan."""
     candidates = shortlist(portfolio, event, access)
     found = _review(Situation(portfolio, event, access, candidates), preview)
     if candidates is not None and found.shortfall_kw:
@@ -70,7 +70,11 @@ def _review(view: Situation, preview: bool) -> Review:
     if now < event.begins and not preview:
         next_chance = portfolio.calendar.start(portfolio.calendar.slot(now) + 1)
         notice_s = portfolio.fleet.rule("notice_s")[view.customers]
-        after = np.where((notice_s > 0) & (next_chance + notice_s > event.begins), after, before)
+        after = np.where(
+            ((notice_s > 0) | (view.start < event.begins)) & (next_chance + notice_s > view.start) | (before != OFF),
+            after,
+            before,
+        )
 
     after_kw, rows, promised_kw = view.expected_kw(after), np.arange(len(before)), view.forecast.promised_kw
     worst = view.first_step + int(np.abs(before_kw - view.target_kw)[view.near].argmax())

@@ -6,9 +6,9 @@ import numpy as np
 
 from curtaild.arrays import OFF, Bools, Floats, Ints
 from curtaild.calendar import DAY, MINUTE
+from curtaild.dispatch.lead import helpful_lead_s
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.dispatch.usage import at_limit, left_this_year_s
-from curtaild.estimation.forecast import Offer
 from curtaild.programme.events import Event
 from curtaild.programme.fleet import EVERY_DAY
 from curtaild.programme.ineligibility import ELIGIBLE, Ineligibility
@@ -37,9 +37,6 @@ class Access:
     def barred_by(self, *causes: Ineligibility) -> Bools:
         return np.isin(self.ineligibility, causes)
 
-    def offer(self, customers: Ints) -> Offer:
-        return Offer(self.start[customers], self.until[customers], self.option[customers])
-
 
 def access(portfolio: Portfolio, event: Event, *, foresee: bool = False) -> Access:
     """`foresee` is for an offer or a preview: it counts on those who will have finished another event by then."""
@@ -50,10 +47,11 @@ def access(portfolio: Portfolio, event: Event, *, foresee: bool = False) -> Acce
     option[own["customer"]] = fleet.option_of(own["customer"], own["strategy"])
     notice_s, min_on_s = rule("notice_s"), rule("min_on_s")
     start = np.maximum(event.begins, now + notice_s).astype(np.int64)
-    soonest = start.copy()
-    start[own["customer"]] = np.maximum(own["start"], now)
     locked = np.zeros(size, bool)
-    locked[own["customer"]] = now < own["start"] + np.maximum(min_on_s[own["customer"]], 1)
+    locked[own["customer"]] = (own["start"] <= now) & (now < own["start"] + np.maximum(min_on_s[own["customer"]], 1))
+    soonest = _with_lead(portfolio, event, start, foresee) if now < event.begins else start
+    start = soonest.copy()
+    start[own["customer"]] = np.maximum(own["start"], now)
 
     if (soonest[own["customer"]] < own["start"]).any():
         # The event was brought forward. Those who wait for their start come sooner, if their rules allow that.
@@ -61,6 +59,18 @@ def access(portfolio: Portfolio, event: Event, *, foresee: bool = False) -> Acce
         allowed = _access(portfolio, event, sooner, option, locked, serving & (sooner == start), foresee).eligible
         start = np.where(allowed, sooner, start)
     return _access(portfolio, event, start, option, locked, serving, foresee)
+
+
+def _with_lead(portfolio: Portfolio, event: Event, start: Ints, foresee: bool) -> Ints:
+    """`start`, brought forward for those whose rules allow that, and who would still last the event."""
+    if not any(terms.lead_s for terms in portfolio.fleet.terms):
+        return start
+    earliest = portfolio.now + portfolio.fleet.rule("notice_s")
+    early = np.minimum(start, np.maximum(event.begins - helpful_lead_s(portfolio), earliest)).astype(np.int64)
+    off, nobody = np.full(len(start), OFF), np.zeros(len(start), bool)
+    plain, led = (_access(portfolio, event, own, off, nobody, nobody, foresee) for own in (start, early))
+    cut_short = (led.until < event.end) & (plain.until >= event.end)
+    return np.where(plain.eligible & led.eligible & ~cut_short, early, start)
 
 
 def _access(
@@ -75,7 +85,7 @@ def _access(
         Ineligibility.UNAVAILABLE: _available_until(portfolio, start, event.end),
     }
     until = np.minimum.reduce([_release_time(portfolio, event), *limits.values()]).astype(np.int64)
-    shortest = np.minimum(start + np.maximum(min_on_s, 1), event.end)
+    shortest = np.minimum(np.maximum(start + min_on_s, np.maximum(start, event.begins) + 1), event.end)
     member = np.zeros(size, bool)
     member[fleet.members(event.group)] = True
     new = ~serving & ~past.in_event
@@ -84,7 +94,7 @@ def _access(
         Ineligibility.OTHER_GROUP: ~member,
         Ineligibility.EXCLUDED: _among(portfolio.controls.excluded, size),
         Ineligibility.OPTED_OUT: _among(event.progress.opted_out, size),
-        Ineligibility.BUSY: past.busy | (past.borrowed & (start > now)),
+        Ineligibility.BUSY: past.busy | (past.borrowed & ((start > now) | (start < event.begins))),
         Ineligibility.DAY_LIMIT: ~serving & at_limit(portfolio, event, start, "day"),
         Ineligibility.MONTH_LIMIT: ~serving & at_limit(portfolio, event, start, "month"),
         **{cause: limit < shortest for cause, limit in limits.items()},

@@ -13,6 +13,7 @@ from curtaild.metering.series import regrid
 from curtaild.programme.events import Event
 from curtaild.programme.ineligibility import Ineligibility
 from curtaild.settlement import delivery
+from curtaild.settlement.baseline import ADJUSTMENT_LEAD_S
 
 ON_TARGET = 0.05  # of the target: nearer than this needs no explaining
 _SHORTLIST = 10_000
@@ -55,9 +56,11 @@ def shortlist(portfolio: Portfolio, event: Event, access: Access) -> Ints | None
     if len(idle) <= _SHORTLIST or event.is_cap or portfolio.policy.fair or portfolio.policy.settle_portfolio:
         return None
     record, learned = portfolio.experience.track_record(idle, portfolio.now), portfolio.experience.fleet
-    standing, _ = standing_of(record, learned.traits)
-    deepest_kw = np.fmax.reduce((fleet.claims_kw[idle] * standing).T, 0)
-    size_kw = deepest_kw * chance_of_showing(record, learned.traits) * learned.factor
+    kinds = portfolio.strategies(idle).kinds
+    traits = learned.traits_of(kinds)
+    standing, _ = standing_of(record, traits)
+    expected_kw = fleet.claims_kw[idle] * standing * chance_of_showing(record, traits) * learned.factor_of(kinds)
+    size_kw = np.fmax.reduce(expected_kw.T, 0)
     order = np.lexsort((-size_kw, fleet.rule("tier")[idle]))
     enough_kw = float(event.terms.goal_kw(_horizon(portfolio, event, max(portfolio.now, event.begins))).max()) * (
         1 if len(serving) else 3
@@ -87,7 +90,7 @@ class Situation:
         self.steady_step = min(self.first_step + 1, len(edges) - 2)  # the one before it is still ramping
         observed = Observation(portfolio, event, customers, now)
         self.estimate = observed.estimate
-        self.forecast = forecast = observed.forecast(edges, access.offer(customers))
+        self.forecast = forecast = observed.forecast(edges, access)
 
         # What settlement credits a customer with, beyond what a command causes: the baseline's error.
         self.counts = delivery.shares(portfolio, event, edges[:2], customers)[0] > 0
@@ -100,7 +103,7 @@ class Situation:
             self.target_kw = self._needed_under_cap(forecast)
             # The target has a margin. Only what goes beyond that takes the load over the limit.
             self.allowed_under_kw = float(self.target_kw[0] - (self.load_kw[0] - self.goal_kw[0]))
-        elif now >= event.begins:
+        elif now >= min(event.begins, event.start - ADJUSTMENT_LEAD_S):  # until then the adjustment is not known
             slots = calendar.slots(edges[0], edges[-1])
             baseline_kw = regrid(
                 delivery.baselines(portfolio, event, slots, customers).kw, calendar.edges(slots), edges

@@ -27,10 +27,11 @@ class Steering:
         if event.state == "scheduled" and now >= event.begins:
             event.move("begins")
             event.review_soon()
-        period_s = portfolio.policy.review_s if event.state == "active" else portfolio.calendar.interval_s
-        notice_s = max(terms.notice_s for terms in portfolio.fleet.terms)
-        notice_due = notice_s > 0 and now + period_s + notice_s > event.begins
-        planning = event.state == "active" or len(event.spells) > 0 or notice_due
+        running = event.state == "active" or bool((event.spells["open"] & (event.spells["start"] <= now)).any())
+        period_s = portfolio.policy.review_s if running else portfolio.calendar.interval_s
+        ahead_s = max(terms.notice_s + terms.lead_s for terms in portfolio.fleet.terms)
+        calls_due = ahead_s > 0 and now + period_s + ahead_s > event.begins
+        planning = event.state == "active" or len(event.spells) > 0 or calls_due
         if progress.reviewed_at is not None and (now // period_s == progress.reviewed_at // period_s or not planning):
             return
         progress.reviewed_at, progress.reached = now, event.latest(now)

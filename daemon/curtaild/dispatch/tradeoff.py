@@ -107,7 +107,7 @@ def _step_variance_kw2(view: Situation, forecast: Forecast) -> Floats:
 
 def _lasting(view: Situation) -> Floats:
     """By step: the share of the aim to plan for now. The rest makes up for fade and drop-outs, and is called later."""
-    traits, times = view.estimate.traits, middles(view.edges)
+    traits, times = view.portfolio.experience.fleet.pools[0].traits, middles(view.edges)
     loss_per_hour = traits.fade_per_hour + traits.drop_out_per_hour
     return np.asarray(np.exp(_TOPPED_UP_LATER * loss_per_hour * (times[view.first_step] - times) / HOUR))
 
@@ -126,7 +126,7 @@ def _costs(view: Situation, caused_kw: Floats, target_kw: float, running: Ints) 
     if policy.fair:
         served_s = served_this_year_s(portfolio)[view.customers]
         first_call = first_call * (0.5 + 4 * served_s / (served_s.max() + HOUR))
-    called = np.isin(view.customers, view.event.spells["customer"])
+    called = np.isin(view.customers, view.event.served["customer"])
     joining = np.where(called, 0, first_call) + _BORROWING * view.borrowed
     cost = np.empty((len(running), caused_kw.shape[1] + 1))
     cost[:, :OFF], cost[:, OFF] = (_CHANGE + joining)[:, None], _CHANGE

@@ -29,7 +29,7 @@ class Book:
 
     def near(self, start: float, end: float) -> list[Event]:
         """The events that may have a spell within [start, end), in order of start."""
-        found = (event for event in self.events.values() if event.start < end and event.end + HOUR > start)
+        found = (event for event in self.events.values() if event.end + HOUR > start and event.touches_before(end))
         return sorted(found, key=lambda event: (event.start, event.id))
 
     def spells(self, start: float, end: float) -> Records:

@@ -67,6 +67,10 @@ class Event:
         """The present or, if the clock has stepped back, the time that the event had reached."""
         return now if self.progress.reached is None else max(now, self.progress.reached)
 
+    def touches_before(self, moment: float) -> bool:
+        """With a lead, a spell may begin before the event, but never before the first command was sent."""
+        return self.start < moment or (len(self.spells) > 0 and self.spells["told"][0] < moment)
+
     @property
     def state(self) -> State:
         return self.progress.state

@@ -99,12 +99,23 @@ def counted_customers(ledger: Ledger, event: Event) -> Ints:
     return np.union1d(called, members_of(event, ledger.fleet)) if whole else called
 
 
-def time_on(event: Event, edges: Ints, customers: Ints) -> Floats:
+def time_on(event: Event, edges: Ints, customers: Ints, since: float = -np.inf, until: float = np.inf) -> Floats:
     """The share of each step that each customer spent under the event's commands: steps x customers."""
     spells, place = locate(customers, event.served)
     time = np.zeros((len(customers), len(edges) - 1), np.float32)
-    np.add.at(time, place, overlap(edges, spells["start"], np.minimum(spells["end"], event.end)).T)
+    start, end = np.maximum(spells["start"], since), np.minimum(spells["end"], min(event.end, until))
+    np.add.at(time, place, overlap(edges, start, end).T)
     return time.T
+
+
+def _time_in_lead(event: Event, edges: Ints, customers: Ints) -> Floats:
+    """The part of `time_on` that lies before the event, or where it was put off."""
+    idle = [(-np.inf, event.start), *((pause.since, pause.until) for pause in event.terms.pauses)]
+    time = np.zeros((len(edges) - 1, len(customers)), np.float32)
+    for since, until in idle:
+        if until > edges[0]:
+            time += time_on(event, edges, customers, since, until)
+    return time
 
 
 def shares(ledger: Ledger, event: Event, edges: Ints, customers: Ints) -> Floats:
@@ -112,6 +123,7 @@ def shares(ledger: Ledger, event: Event, edges: Ints, customers: Ints) -> Floats
 
     A step goes to the events that commanded the customer in it, by time. Failing that it goes to the
     running event that commanded it last, or under portfolio settlement to the one that ranks first.
+    Time in a lead goes to none.
     """
     steps, size = len(edges) - 1, len(customers)
     rivals = [other for other in ledger.book.near(edges[0], edges[-1]) if other is not event]
@@ -133,7 +145,7 @@ def shares(ledger: Ledger, event: Event, edges: Ints, customers: Ints) -> Floats
         latest = np.maximum(latest, claim)
         all_time += time
         if other is event:
-            own_time = time
+            own_time = time - _time_in_lead(event, edges, customers)
     mine[event.terms.paused(edges)] = False
     return np.where(all_time > 0, own_time / np.maximum(all_time, 1e-12), mine).astype(np.float32)
 
