@@ -69,7 +69,7 @@ def _review(view: Situation, preview: bool) -> Review:
     after, chosen = (before, False) if paused else _next_plan(view, before_kw, aim_kw)
     if now < event.begins and not preview:
         next_chance = portfolio.calendar.start(portfolio.calendar.slot(now) + 1)
-        notice_s = portfolio.fleet.rule("notice_s")[view.customers]
+        notice_s = view.notice_s
         after = np.where(
             ((notice_s > 0) | (view.start < event.begins)) & (next_chance + notice_s > view.start) | (before != OFF),
             after,

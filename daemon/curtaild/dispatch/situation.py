@@ -49,6 +49,14 @@ def _edges(portfolio: Portfolio, event: Event, starts: Ints) -> tuple[Ints, int]
     return edges, int(reachable > first)
 
 
+def _calling_step(edges: Ints, starts: Ints, first_step: int) -> int:
+    """The first step that a call reaches, for most of those who could be called. Notice makes it a later one."""
+    if not len(starts):
+        return first_step
+    step = int(np.searchsorted(edges, np.median(starts), side="right")) - 1
+    return min(max(step, first_step), len(edges) - 2)
+
+
 def shortlist(portfolio: Portfolio, event: Event, access: Access) -> Ints | None:
     """In a large fleet: those serving, and enough of the largest others to choose well from. None for everyone."""
     fleet, serving = portfolio.fleet, np.flatnonzero(access.option != OFF)
@@ -83,10 +91,11 @@ class Situation:
         self.non_responders = records["misses_in_a_row"] >= portfolio.policy.rest_after_misses
         self.resting = self.non_responders & (now < records["updated"] + portfolio.policy.rest_for_s)
 
-        self.start = access.start[customers]
+        self.start, self.notice_s = access.start[customers], portfolio.fleet.rule("notice_s")[customers]
         self.edges, self.first_step = _edges(portfolio, event, self.start[self.eligible | (self.option != OFF)])
         edges, self.step_s = self.edges, calendar.interval_s * calendar.count(_SHORTEST_STEP_S)
-        self.near = slice(self.first_step, self.first_step + 2)  # the steps that this look must get right
+        self.calling_step = _calling_step(edges, self.start[self.eligible & (self.option == OFF)], self.first_step)
+        self.near = slice(self.first_step, self.calling_step + 2)  # the steps that this look must get right
         self.steady_step = min(self.first_step + 1, len(edges) - 2)  # the one before it is still ramping
         observed = Observation(portfolio, event, customers, now)
         self.estimate = observed.estimate

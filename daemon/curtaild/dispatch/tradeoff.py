@@ -29,6 +29,9 @@ _CAUSED_SLACK = 0.3  # as a share of the target: within this, that pull is gentl
 _CAUSED_CAUTION = 0.015
 _LEAST_CAUSED = 0.5  # of the target
 
+_HEDGE = 0.07  # of the aim, where a call takes longer than a release
+_RESERVE = 0.3  # of the target: so much of the quick customers waits, while slow ones can still be given notice
+
 _CALL = 0.051  # a new customer costs this share of the size of one that is needed,
 _FEW = 2.3  # and half that where only this many are needed, since each then matters more
 # The rest are in calls.
@@ -41,8 +44,10 @@ _RETRIED_SHARE = 0.15  # of the target
 
 def step_weights(view: Situation) -> Floats:
     """The near future counts most, because later errors can still be corrected. What no command reaches does not."""
-    ahead = (view.edges - view.edges[view.first_step]).clip(0) / view.step_s
-    weights = -np.diff(np.exp(-ahead / _NEAR_INTERVALS)) + _FAR_WEIGHT * np.diff(ahead)
+    weights = np.zeros(len(view.edges) - 1)
+    for step in sorted({view.first_step, view.calling_step}):  # a release acts at once, and a call after its notice
+        ahead = (view.edges - view.edges[step]).clip(0) / view.step_s
+        weights += -np.diff(np.exp(-ahead / _NEAR_INTERVALS)) + _FAR_WEIGHT * np.diff(ahead)
     return np.asarray(weights / weights.sum())
 
 
@@ -80,7 +85,9 @@ def _solve(view: Situation, aim_kw: Floats, running: Ints, leaving: Bools, *, mi
     weights = weights[reached]
 
     # The selection takes "off" as nothing, so everything is measured from there.
-    remaining_kw = np.append(aim_kw * _lasting(view), whole_aim_kw)[reached] - kw[OFF].sum(1, dtype=float)
+    remaining_kw = np.append(aim_kw * _lasting(view) * _hedge(view), whole_aim_kw)[reached] - kw[OFF].sum(
+        1, dtype=float
+    )
     slack_kw2 = np.append(np.zeros_like(weights), (_CAUSED_SLACK * whole_aim_kw) ** 2)
     offered = ~np.isnan(forecast.promised_kw) & (view.callable() & ~leaving)[:, None]
     offered[running != OFF, running[running != OFF]] = True
@@ -103,6 +110,26 @@ def _step_variance_kw2(view: Situation, forecast: Forecast) -> Floats:
     still_unknown = np.where(soon, 1, _KNOWN_LATER).astype(np.float32)[:, None]
     load_kw2 = (1 - _UNCORRECTED) * forecast.fresh_variance_kw2 + _UNCORRECTED * forecast.load_variance_kw2
     return np.asarray(_CAUTION * (still_unknown * forecast.response_variance_kw2 + load_kw2))
+
+
+def _hedge(view: Situation) -> Floats:
+    """By step: a factor on the aim. Too much can be released at once, but too little stays so until notice has run."""
+    factors, idle = np.ones(len(view.edges) - 1), view.eligible & (view.option == OFF)
+    if idle.any() and np.median(view.notice_s[idle]) >= view.step_s:
+        factors[view.calling_step :] += _HEDGE
+    return factors
+
+
+def _reserve(view: Situation, sizes_kw: Floats, target_kw: float) -> Bools:
+    """The quick customers that a plan made ahead of the start should leave for corrections."""
+    reserve = np.zeros(len(sizes_kw), bool)
+    slow = view.notice_s >= view.step_s
+    quick = np.flatnonzero(~slow & (view.option == OFF) & (sizes_kw > 0))
+    can_be_told = slow & (sizes_kw > 0) & (view.start <= view.event.begins)
+    if view.portfolio.now < view.event.begins and can_be_told.any():
+        quick = quick[np.argsort(sizes_kw[quick], kind="stable")]
+        reserve[quick[sizes_kw[quick].cumsum() - sizes_kw[quick] < _RESERVE * target_kw]] = True
+    return reserve
 
 
 def _lasting(view: Situation) -> Floats:
@@ -133,6 +160,7 @@ def _costs(view: Situation, caused_kw: Floats, target_kw: float, running: Ints) 
     cost[np.arange(len(running)), running] = 0
     cost[:, :OFF] += _STAYING_ON
     cost *= call_kw
+    cost[:, :OFF] += _RESERVE * caused_kw * _reserve(view, caused_kw.max(1), target_kw)[:, None]
     if not len(view.event.spells):
         # Those whose rest is over are tried again, the smallest first, as long as little rides on them.
         sizes_kw = caused_kw.max(1)
