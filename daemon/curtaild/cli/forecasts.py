@@ -28,26 +28,37 @@ def capacity(
     length: common.For = None,
     until: common.Until = None,
     group: common.Group = None,
+    size: Annotated[
+        str | None,
+        typer.Option(
+            "--kw", metavar="KW", help="Count the events of this size that the rules leave. Default: the last one's."
+        ),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """How many kW the fleet can offer for a coming window: expected, and at 90% confidence."""
+    """How many kW the fleet can offer for a window: expected, and at 90% confidence; and for how many events."""
     from curtaild.config.file import load_config
     from curtaild.programme.words import counted, kw
     from curtaild.service import queries
 
     settings = load_config(config)
-    offer = queries.capacity(settings, at, length, until, group)
+    offer = queries.capacity(settings, at, length, until, group, size)
     if as_json:
         print_json(offer)
         return
-    print_pairs(
-        [
-            ("window", f"{common.when(offer['start'])} to {common.when(offer['end'])} ({settings.timezone})"),
-            ("expected", kw(offer["expected_kw"])),
-            ("at 90% confidence", kw(offer["firm_kw"])),
-            ("available", counted(offer["customers"])),
-        ]
-    )
+    pairs = [
+        ("window", f"{common.when(offer['start'])} to {common.when(offer['end'])} ({settings.timezone})"),
+        ("expected", kw(offer["expected_kw"])),
+        ("at 90% confidence", kw(offer["firm_kw"])),
+        ("available", counted(offer["customers"])),
+    ]
+    if offer["committed_kw"]:
+        pairs.append(("taken off", f"{kw(offer['committed_kw'])}, for other events"))
+    if offer["event_kw"]:
+        left = (offer["events_left_this_month"], offer["events_left_this_year"])
+        month, year = ("one a day" if count is None else count for count in left)
+        pairs.append((f"more events of {kw(offer['event_kw'])}", f"{month} this month, {year} this year"))
+    print_pairs(pairs)
 
 
 def baselines(

@@ -184,6 +184,12 @@ def exclude(
     _done(result, f"{customer} {'can be called again' if undo else 'is excluded'}.", as_json)
 
 
+def _kind(strategy: dict[str, Any]) -> str:
+    energy = f", {strategy['energy_kwh']:,.1f} kWh" if strategy["energy_kwh"] else ""
+    inferred = not strategy["kind_stated"] and strategy["kind"] != "unknown"
+    return f"{strategy['kind']}{energy}" + (" (inferred)" if inferred else "")
+
+
 def explain(
     customer: CustomerId,
     config: ConfigPath = DEFAULT_CONFIG,
@@ -220,7 +226,11 @@ def explain(
         ]
     )
     print()
-    print_table(("strategy", "claim kW", "estimate kW", "+/- kW"), (list(each.values()) for each in view["strategies"]))
+    print_table(
+        ("strategy", "kind", "claim kW", "estimate kW", "+/- kW"),
+        ((s["strategy"], _kind(s), s["claim_kw"], s["estimate_kw"], s["uncertainty_kw"]) for s in view["strategies"]),
+        2,
+    )
     if view["calls"]:
         print()
         print_table(

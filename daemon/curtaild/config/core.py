@@ -126,3 +126,7 @@ class CapacityWindow(Settings):
     lead_minutes: int = Field(60, ge=0, le=10080)
     """The retained capacity status is for a window that starts this far ahead."""
     hours: float = Field(4, ge=0.25, le=24)
+    event_kw: float | None = Field(None, gt=0, le=1e9)
+    """The status says how many more events of this size the rules leave. Default: the last event's."""
+    warn_events_left: int = Field(2, ge=-1, le=366)
+    """Health has a warning once no more than this many are left for the month or the year. -1: never."""

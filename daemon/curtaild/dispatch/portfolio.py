@@ -5,10 +5,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from curtaild.arrays import Bools, Ints
-from curtaild.calendar import DAY
+from curtaild.arrays import Bools, Floats, Ints
+from curtaild.calendar import DAY, HOUR
 from curtaild.estimation.candidates import Strategies
 from curtaild.estimation.experience import Experience
+from curtaild.estimation.prior import chance_of_showing, standing_of
+from curtaild.estimation.response import faded
 from curtaild.metering.history import LoadHistory
 from curtaild.programme.book import Book
 from curtaild.programme.fleet import Fleet
@@ -18,6 +20,7 @@ from curtaild.settlement.baseline import BaselineRule
 from curtaild.settlement.profiles import Profiles
 
 _BEFORE_EVERYTHING = 0  # 1970
+_TYPICALLY_SERVED_S = np.array(2.0 * HOUR)
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,17 @@ class Portfolio:
         fleet = self.fleet
         stated = Strategies.as_stated(fleet.claims_kw[customers], fleet.kinds[customers], fleet.energy_kwh[customers])
         return stated.supposing(self.experience.records["inferred"][customers])
+
+    def deepest_kw(self, customers: Ints) -> Floats:
+        """What each is expected to shed at most, from its claims and its record, whatever its load is now."""
+        record, learned = self.experience.track_record(customers, self.now), self.experience.fleet
+        strategies = self.strategies(customers)
+        traits = learned.traits_of(strategies.kinds)
+        standing, _ = standing_of(record, traits)
+        of_claim = standing * chance_of_showing(record, traits) * learned.factor_of(strategies.kinds)
+        return np.asarray(
+            np.fmax.reduce((strategies.claims_kw * of_claim * faded(traits, _TYPICALLY_SERVED_S)).T, 0, initial=0)
+        )
 
     def set_time(self, now: int) -> None:
         self.controls.now = now

@@ -8,7 +8,6 @@ from curtaild.dispatch.observation import Observation
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.dispatch.rules import Access
 from curtaild.estimation.forecast import Forecast
-from curtaild.estimation.prior import chance_of_showing, standing_of
 from curtaild.metering.series import regrid
 from curtaild.programme.events import Event
 from curtaild.programme.ineligibility import Ineligibility
@@ -63,12 +62,7 @@ def shortlist(portfolio: Portfolio, event: Event, access: Access) -> Ints | None
     idle = np.flatnonzero((access.eligible) & (access.option == OFF))
     if len(idle) <= _SHORTLIST or event.is_cap or portfolio.policy.fair or portfolio.policy.settle_portfolio:
         return None
-    record, learned = portfolio.experience.track_record(idle, portfolio.now), portfolio.experience.fleet
-    kinds = portfolio.strategies(idle).kinds
-    traits = learned.traits_of(kinds)
-    standing, _ = standing_of(record, traits)
-    expected_kw = fleet.claims_kw[idle] * standing * chance_of_showing(record, traits) * learned.factor_of(kinds)
-    size_kw = np.fmax.reduce(expected_kw.T, 0)
+    size_kw = portfolio.deepest_kw(idle)
     order = np.lexsort((-size_kw, fleet.rule("tier")[idle]))
     enough_kw = float(event.terms.goal_kw(_horizon(portfolio, event, max(portfolio.now, event.begins))).max()) * (
         1 if len(serving) else 3

@@ -5,7 +5,7 @@ import numpy as np
 from curtaild.arrays import OFF
 from curtaild.calendar import DAY
 from curtaild.dispatch import planner, rules
-from curtaild.dispatch.capacity import capacity
+from curtaild.dispatch.capacity import capacity_for
 from curtaild.dispatch.guard import Guard
 from curtaild.dispatch.orders import Orders
 from curtaild.dispatch.reasons import explain_change, explain_standing
@@ -49,12 +49,13 @@ class Steering:
             self.orders.note(event, "failed", _FAILED)
 
     def _foresee(self, event: Event) -> None:
-        offer = capacity(self.portfolio, event.begins, event.end, event=event)
+        offer = capacity_for(self.portfolio, event)
         target_kw = float(event.terms.goal_kw(np.array([event.begins, event.end]))[0])
         event.cached.expected_kw = min(offer.expected_kw, target_kw)
         event.cached.shortfall_kw = max(target_kw - offer.expected_kw, 0)
         if event.cached.shortfall_kw:
-            event.cached.reason += f" The available customers can shed only about {kw(offer.expected_kw)}."
+            after = f", after {kw(offer.committed_kw)} for other events" if offer.committed_kw > 0.05 else ""
+            event.cached.reason += f" The available customers can shed only about {kw(offer.expected_kw)}{after}."
 
     def _review(self, event: Event) -> None:
         access = rules.access(self.portfolio, event)

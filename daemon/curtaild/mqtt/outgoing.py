@@ -70,13 +70,21 @@ class StatusPayload(TypedDict):
 
 
 class CapacityPayload(TypedDict):
-    """What the fleet can offer for a coming window: expected, and at 90% confidence."""
+    """What the fleet can offer for a coming window: expected, and at 90% confidence.
+
+    `committed_kw` has been taken off for other events. The rules leave `events_left_this_month` and
+    `events_left_this_year` more of `event_kw`, or null where they would allow one every day.
+    """
 
     start: str
     end: str
     expected_kw: float
     firm_kw: float
     customers: int
+    committed_kw: float
+    event_kw: float | None
+    events_left_this_month: int | None
+    events_left_this_year: int | None
 
 
 class DaemonPayload(TypedDict):
@@ -145,4 +153,8 @@ def capacity_payload(offer: Capacity, zone: ZoneInfo) -> CapacityPayload:
         expected_kw=round(offer.expected_kw, 3),
         firm_kw=round(offer.firm_kw, 3),
         customers=offer.customers,
+        committed_kw=round(offer.committed_kw, 3),
+        event_kw=round(offer.budget.event_kw, 3) if offer.budget else None,
+        events_left_this_month=offer.budget.this_month if offer.budget else None,
+        events_left_this_year=offer.budget.this_year if offer.budget else None,
     )

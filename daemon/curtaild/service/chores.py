@@ -3,15 +3,20 @@ capacity status, and pruning."""
 
 from collections.abc import Iterator
 
+import structlog
+
 from curtaild.calendar import DAY, HOUR, MINUTE
 from curtaild.config.model import Config
 from curtaild.dispatch.capacity import Capacity, capacity_in_steps
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.mqtt.outgoing import Publication, capacity_payload, encoded
 from curtaild.mqtt.publications import Publisher
+from curtaild.programme.words import counted, kw
 from curtaild.store import retention
 from curtaild.store.records import Store
 from curtaild.web.views.common import silent_meters
+
+log = structlog.get_logger()
 
 _LOOKED_BACK_S = 5 * HOUR  # by an event that starts now
 
@@ -38,6 +43,16 @@ class Chores:
         payload = capacity_payload(self.offer, self.portfolio.calendar.zone)
         return [Publication(self.publisher.topics("status", "capacity"), encoded(payload))]
 
+    def warnings(self) -> list[str]:
+        budget = self.offer.budget if self.offer else None
+        if budget is None:
+            return []
+        for period, left in (("year", budget.this_year), ("month", budget.this_month)):
+            if left is not None and left <= self.config.capacity.warn_events_left:
+                more = counted(left, "more event") if left else "no more events"
+                return [f"The customers' limits leave {more} of {kw(budget.event_kw)} this {period}."]
+        return []
+
     def warm_up(self) -> None:
         while self._warm_one():
             pass
@@ -62,7 +77,11 @@ class Chores:
             if now // MINUTE != self._counted_minute:
                 self._counted_minute, self.silent_meters = now // MINUTE, silent_meters(portfolio)
         if self._running is None and portfolio.has_time:
-            basis = (portfolio.calendar.slot(now), len(portfolio.controls.excluded))
+            basis = (
+                portfolio.calendar.slot(now),
+                len(portfolio.controls.excluded),
+                [e.terms for e in portfolio.book.open()],
+            )
             if self._offered_for != basis:
                 self._offered_for, self._running = basis, self._offer()
             elif self._pruned_day != now // DAY:
@@ -78,15 +97,17 @@ class Chores:
     def _offer(self) -> Iterator[None]:
         calendar, window = self.portfolio.calendar, self.config.capacity
         start = calendar.start(calendar.slot(self.portfolio.now + window.lead_minutes * MINUTE) + 1)
-        steps, latest = capacity_in_steps(self.portfolio, start, start + round(window.hours * HOUR)), None
+        steps = capacity_in_steps(self.portfolio, start, start + round(window.hours * HOUR), None, window.event_kw)
         while True:
             with self.store.reading():
-                partial = next(steps, None)
-            if partial is None:
+                offer = next(steps)
+            if offer:
                 break
-            latest = partial
             yield
-        self.offer = latest
+        warned, self.offer = self.warnings(), offer
+        for warning in self.warnings():
+            if warning not in warned:
+                log.warning(warning)
         self._publications += self.retained()
 
     def _prune(self) -> Iterator[None]:

@@ -213,7 +213,7 @@ class Engine:
             meter_faults=self._meter_faults.copy(),
             own_faults=self._faults.total,
             problems=self._faults.problems(),
-            warnings=(*self._faults.warnings(), *self._relays.warnings()),
+            warnings=(*self._faults.warnings(), *self._relays.warnings(), *self._chores.warnings()),
             unconfirmed_restores=len(unconfirmed_restores(self._relays.on_record, self.portfolio.now)),
         )
 

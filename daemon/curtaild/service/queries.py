@@ -24,12 +24,16 @@ def explain(config: Config, customer: str, event: str | None) -> View:
         return customers.explain(portfolio, store, number, in_focus)
 
 
-def capacity(config: Config, at: str, length: str | None, until: str | None, group: str | None) -> CapacityPayload:
+def capacity(
+    config: Config, at: str, length: str | None, until: str | None, group: str | None, size: str | None
+) -> CapacityPayload:
     if not length and not until:
         length = f"{config.capacity.hours}h"
+    if not size and config.capacity.event_kw:
+        size = str(config.capacity.event_kw)
     with state.snapshot(config, learned=True) as (dispatcher, _):
         start, end = typed.window(at, length, until, dispatcher.portfolio.now, config.zone)
-        return common.capacity(dispatcher.portfolio, start, end, group)
+        return common.capacity(dispatcher.portfolio, start, end, group, size)
 
 
 def baselines(config: Config, hours: Hours, days: int) -> list[View]:

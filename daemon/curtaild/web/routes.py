@@ -69,7 +69,7 @@ def _capacity(engine: EngineView, request: Request) -> object:
         start, end = window(
             query.get("at", "in 1h"), length, query.get("until"), portfolio.now, portfolio.calendar.zone
         )
-        return common.capacity(portfolio, start, end, query.get("group"))
+        return common.capacity(portfolio, start, end, query.get("group"), query.get("kw"))
 
 
 def _preview(engine: EngineView, request: Request) -> object:

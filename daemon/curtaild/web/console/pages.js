@@ -23,6 +23,10 @@ function capacityCard({ capacity, customers, silent_meters: silent }) {
   const fleet = [["Customers", number(customers)], ["Silent meters", number(silent)]];
   if (!capacity) return card("The fleet", figures(fleet));
   const offer = [["Expected", kw(capacity.expected_kw)], ["At 90% confidence", kw(capacity.firm_kw)], ["Available", number(capacity.customers)]];
+  if (capacity.committed_kw) offer.push(["Kept for other events", kw(capacity.committed_kw)]);
+  for (const [period, left] of [["month", capacity.events_left_this_month], ["year", capacity.events_left_this_year]]) {
+    if (left !== null) offer.push([`Events of ${kw(capacity.event_kw)} left this ${period}`, number(left)]);
+  }
   return card(`Capacity on offer, ${clock(capacity.start)} to ${clock(capacity.end)}`, figures([...offer, ...fleet]));
 }
 

@@ -7,6 +7,7 @@ import numpy as np
 from curtaild.dispatch.capacity import capacity as offer
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.mqtt.outgoing import CapacityPayload, capacity_payload
+from curtaild.parsing import typed
 from curtaild.parsing.errors import BadInput, quoted
 from curtaild.programme.events import Event
 from curtaild.programme.terms import LONGEST_EVENT_S
@@ -18,12 +19,15 @@ class NotFound(BadInput):
     pass
 
 
-def capacity(portfolio: Portfolio, start: int, end: int, group: str | None) -> CapacityPayload:
+def capacity(portfolio: Portfolio, start: int, end: int, group: str | None, size: str | None) -> CapacityPayload:
+    event_kw = typed.power_kw(size, "kw") if size else None
+    if event_kw is not None and event_kw <= 0:
+        raise BadInput("kw: must be above 0")
     if end - start > LONGEST_EVENT_S:
         raise BadInput("a window may last at most 7 days")
     if group is not None and not len(portfolio.fleet.members(group)):
         raise NotFound(f"no customer is in group {quoted(group)}")
-    return capacity_payload(offer(portfolio, start, end, group), portfolio.calendar.zone)
+    return capacity_payload(offer(portfolio, start, end, group, event_kw), portfolio.calendar.zone)
 
 
 def find_event(portfolio: Portfolio, name: str) -> Event:
