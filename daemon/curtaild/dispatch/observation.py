@@ -13,7 +13,7 @@ from curtaild.estimation.estimate import Estimate, estimate
 from curtaild.estimation.evidence import Evidence, Readings, Spells
 from curtaild.estimation.experience import Experience
 from curtaild.estimation.forecast import Forecast, Offer, forecast
-from curtaild.estimation.inference import likeliest_candidates, log_odds_of_candidates
+from curtaild.estimation.inference import likeliest_candidates, log_odds_of_candidates, with_pools_opened
 from curtaild.estimation.learning import learn_customers, learn_pools, lesson_of
 from curtaild.estimation.response import reference_of
 from curtaild.estimation.usual_load import UsualLoad, usual_load_in_steps
@@ -162,5 +162,6 @@ def _infer_kinds(experience: Experience, called: Ints, after: Estimate) -> bool:
     experience.log_odds[called] += log_odds
     judged = called[log_odds.any(1)]
     before = experience.records["inferred"][judged]
-    experience.records["inferred"][judged] = likeliest_candidates(experience.log_odds, judged)
-    return bool((experience.records["inferred"][judged] != before).any())
+    inferred = experience.records["inferred"][judged] = likeliest_candidates(experience.log_odds, judged)
+    experience.fleet = with_pools_opened(experience.fleet, inferred)
+    return bool((inferred != before).any())

@@ -1,13 +1,17 @@
 """Step 9: infer a kind that is not stated, from how well each candidate explains a customer's meter."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from curtaild.arrays import Floats, Ints
 from curtaild.estimation.candidates import CANDIDATES, KINDS
 from curtaild.estimation.estimate import Estimate, refit
+from curtaild.estimation.experience import FleetExperience, Pool
 from curtaild.kinds import Kind
 
 _MOST_LOG_ODDS = 6.0  # from one event, since real load does things that no candidate foresees
+_SURE = 0.98  # a kind that is less likely than this stays unknown
 _FLEET_ROUNDS = 10
 
 
@@ -37,4 +41,16 @@ def likeliest_candidates(log_odds: Floats, among: Ints) -> Ints:
 
     chances = odds[among] * counts
     by_kind = chances @ (KINDS[:, None] == np.arange(len(Kind)))
-    return np.asarray(np.where(by_kind.argmax(1)[:, None] == KINDS, chances, 0).argmax(1))
+    kinds = np.where(by_kind.max(1) > _SURE * by_kind.sum(1), by_kind.argmax(1), Kind.UNKNOWN)
+    return np.asarray(np.where(kinds[:, None] == KINDS, chances, 0).argmax(1))
+
+
+def with_pools_opened(fleet: FleetExperience, inferred: Ints) -> FleetExperience:
+    """The first customers inferred to be of a kind bring along how far their claims have held so far."""
+    so_far = fleet.pools[Kind.UNKNOWN]
+    for kind in map(Kind, np.unique(KINDS[inferred]).tolist()):
+        if kind != Kind.UNKNOWN and fleet.pools[kind] == (starting := Pool.starting(kind)):
+            traits = replace(starting.traits, claim_spread=so_far.traits.claim_spread)
+            variance = max(starting.factor_variance, so_far.factor_variance)
+            fleet = fleet.with_pool(kind, Pool(traits, starting.factor * so_far.factor, variance))
+    return fleet

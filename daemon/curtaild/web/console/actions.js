@@ -95,6 +95,11 @@ export function changeMode(mode) {
   return ask("Resume dispatch?", text("Running events select their customers again."), [["Resume", set("running"), "primary"], ...(mode === "paused" ? [release] : [])]);
 }
 
+function kindOf({ kind, kind_stated: stated, energy_kwh: energy }) {
+  if (kind === "unknown") return "";
+  return kind + (energy ? `, ${number(energy)} kWh` : "") + (stated ? "" : " (inferred)");
+}
+
 export async function showCustomer(id) {
   const path = `customers/${encodeURIComponent(id)}`, row = await api(path).catch((failure) => void tell(failure));
   if (!row) return;
@@ -104,7 +109,7 @@ export async function showCustomer(id) {
     text(row.event ? `${row.event}: ${row.why}` : row.why),
     text(`Meter ${row.meter.trust}. ${row.meter.why}`),
     figures([["Answers", percent(row.reliability)], ["Baseline error", percent(row.baseline_rrmse)], ["Hours left", left(row.hours_left_this_year)], ["Events left", left(row.events_left_this_month)]]),
-    table("Strategies", [["Strategy", (own) => own.strategy], ["Claim", (own) => kw(own.claim_kw), "number"],
+    table("Strategies", [["Strategy", (own) => [own.strategy, h("small", {}, kindOf(own))]], ["Claim", (own) => kw(own.claim_kw), "number"],
       ["Estimate", (own) => `${number(own.estimate_kw)} ± ${kw(own.uncertainty_kw)}`, "number"]], row.strategies),
     row.calls.length > 0 && table("Latest calls", [["Event", (call) => call.event], ["Strategy", (call) => call.strategy],
       ["When", (call) => `${day(call.start)}, ${clock(call.start)} to ${clock(call.end)}`]], row.calls.toReversed(), true),

@@ -113,7 +113,8 @@ def _performers(portfolio: Portfolio, event: Event, result: delivery.Settlement)
     on = delivery.time_on(event, portfolio.calendar.edges(result.slots), customers[own]) > 0.99
     if event.is_open:
         today = Observation(portfolio, event, customers, portfolio.now).estimate
-        share = np.where(today.strength.answering < 0.3, 0, today.strength.mean)
+        strength = today.strength.mean[np.arange(len(customers)), today.evidence.in_play]
+        share = np.where(today.strength.answering < 0.3, 0, strength)
         if len(on):
             delivered_kw[own] = np.where(on[-1], reduction_kw[-1], np.nan)
         recent = today.evidence.readings.edges[1:] > portfolio.now - 2 * portfolio.calendar.interval_s
