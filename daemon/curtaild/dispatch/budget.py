@@ -50,8 +50,9 @@ class Rota:
         self.portfolio, fleet = portfolio, portfolio.fleet
         self._size_kw = portfolio.deepest_kw(np.arange(len(fleet))) * fleet.enrolled
         self._size_kw[list(portfolio.controls.excluded)] = 0
+        use = self._past_use()
+        self._use, self._size_kw = min(use, 1), self._size_kw * max(use, 1)
         self._order = np.lexsort((-self._size_kw, fleet.rule("tier")))
-        self._use = self._past_use()
         self._events_left: dict[Period, Floats] = {}  # by day or month
         self._time_left_s: dict[Period, Floats] = {}  # by year
         self._rest_s = fleet.rule("rest_s")
@@ -68,8 +69,8 @@ class Rota:
     def _past_use(self) -> float:
         past = finished_events(self.portfolio)[-_PAST_EVENTS:]
         could_kw = sum(float(self._size_kw[event.customers_called].sum()) for event in past)
-        asked_kw = sum(mean_target_kw(self.portfolio, event, event.start, event.end) for event in past)
-        return min(asked_kw / could_kw, 1.0) if could_kw and asked_kw else _USUAL_USE
+        served_kw = sum(min(own.target_kw, own.delivered_kw) for event in past if (own := event.cached.status))
+        return served_kw / could_kw if could_kw and served_kw > 0 else _USUAL_USE
 
     def _events(self, moment: int, length: PeriodLength) -> Floats:
         period, portfolio = self.portfolio.calendar.period(moment, length), self.portfolio

@@ -10,6 +10,7 @@ RULES = {
     "min_on_minutes": (0, 15, 30, 45),
     "min_off_minutes": (0, 20, 30),
     "notice_minutes": (0, 0, 0, 10, 40),
+    "lead_minutes": (0, 0, 0, 20, 45),
     "available_hours": ("00:00-24:00",) * 4 + ("22:30-00:40", "00:15-09:00"),
     "available_days": ("mon-sun",) * 5 + ("wed", "thu-sun"),
     "max_call_minutes": ("", "", 50, 80),

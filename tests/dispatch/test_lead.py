@@ -1,0 +1,112 @@
+"""Starting ahead of an event, and planning where every call needs notice."""
+
+from dataclasses import replace
+
+import pytest
+
+from curtaild.calendar import HOUR, MINUTE
+from curtaild.kinds import Kind
+from curtaild.programme.fleet import Customer, Equipment, Rules
+from curtaild.programme.messages import Cancel
+from curtaild.settlement import delivery
+from curtaild.simulation.customers import OBEDIENT
+from harness.flat_load import FlatLoad
+
+SAME = {f"c{n}": {"all": 20.0} for n in range(12)}
+LEAD = Rules(lead_s=30 * MINUTE)
+SLOW = replace(OBEDIENT, ramp_minutes=5)
+
+
+def starts(rig):
+    """Minutes, by customer: when its first call began."""
+    served = rig.event().served[::-1]
+    return {rig.fleet.ids.names[own["customer"]]: (own["start"] - rig.origin) / 60 for own in served}
+
+
+def played(until=180, customers=SAME, prepare=lambda rig: None, **options):
+    rig = FlatLoad(customers, **options)
+    prepare(rig)
+    rig.trigger(start=120, end=240, kw=100)
+    rig.run(until)
+    return rig
+
+
+def test_with_no_lead_nobody_starts_early_and_the_ramp_shows():
+    rig = played(behaviour=SLOW, reselect=False)
+    assert set(starts(rig).values()) == {120}
+    assert rig.delivered()[0] < 0.8 * rig.delivered()[2]
+
+
+def test_with_a_lead_the_first_interval_is_on_target_and_the_time_before_is_not_delivery():
+    rig = played(240, rules=LEAD, behaviour=SLOW)
+    assert min(starts(rig).values()) == 90
+    assert 95 < rig.delivered()[0] < 120  # customers come in steps of 20 kW
+    assert len(rig.delivered()) == 8
+    assert rig.status().delivered_kwh == pytest.approx(rig.delivered().sum() / 4, abs=0.01)
+
+
+def test_a_no_show_is_replaced_before_the_start():
+    rig = played(90, rules=LEAD)
+    for command in list(rig.curtailed().values())[:2]:
+        rig.customers.strength[command.customer] = 0
+    rig.run(135)
+    assert rig.delivered()[0] == pytest.approx(100, abs=21)
+
+
+def test_a_long_lead_is_used_only_as_far_as_it_helps_and_a_battery_keeps_its_energy():
+    def of(kind, *energy):
+        return Customer({"all": 20.0}, Rules(lead_s=2 * HOUR), equipment={"all": Equipment(kind, *energy)})
+
+    customers = {"lights": of(Kind.LIGHTING), "plant": of(Kind.PROCESS), "battery": of(Kind.BATTERY, 40)}
+    assert starts(played(customers=customers)) == {"lights": 105, "plant": 75, "battery": 120}
+
+
+@pytest.mark.parametrize(
+    "rules",
+    [{"max_call_s": 2 * HOUR}, {"max_per_year_s": 2 * HOUR}, {"available_from_s": 14 * HOUR}],
+    ids=lambda rules: next(iter(rules)),
+)
+def test_no_lead_is_taken_that_a_limit_forbids_or_that_would_cut_the_call_short(rules):
+    rig = played(240, rules=replace(LEAD, **rules))
+    assert min(starts(rig).values()) == 120
+    assert rig.delivered()[-1] == pytest.approx(100, abs=21)
+
+
+def test_notice_comes_before_the_lead():
+    rig = played(rules=replace(LEAD, notice_s=30 * MINUTE))
+    assert min(starts(rig).values()) < 120
+    assert all(command.call.start - told >= 30 * MINUTE for told, command in rig.sent if command.call)
+
+
+def test_the_baselines_adjustment_never_sees_the_lead():
+    rig = played(rules=Rules(lead_s=2 * HOUR, notice_s=HOUR))
+    assert min(starts(rig).values()) <= 60
+    slots = rig.portfolio.calendar.slots(rig.time(120), rig.time(180))
+    assert delivery.baselines(rig.portfolio, rig.event(), slots, rig.event().customers_called).kw == pytest.approx(200)
+
+
+def test_a_cancellation_during_the_lead_releases_everyone_and_credits_nothing():
+    rig = played(105, rules=LEAD)
+    assert rig.curtailed()
+    rig.handle(Cancel("e1"))
+    assert not rig.curtailed()
+    assert rig.status().delivered_kwh == 0
+
+
+def test_where_every_call_needs_notice_the_start_is_hedged():
+    fine = {f"c{n}": {"all": 2.0} for n in range(90)}
+    promised_kw = []
+    for notice_s in (0, 30 * MINUTE):
+        lights = {"all": Equipment(Kind.LIGHTING)}
+        rig = played(
+            120, {name: Customer(own, Rules(notice_s=notice_s), equipment=lights) for name, own in fine.items()}
+        )
+        promised_kw.append(sum(command.call.expected_kw for command in rig.curtailed().values()))
+    assert 1.02 < promised_kw[1] / promised_kw[0] < 1.15
+
+
+def test_quick_customers_are_kept_in_reserve_while_slow_ones_can_be_told():
+    slow = {f"slow{n}": Customer({"all": 20.0}, Rules(notice_s=30 * MINUTE)) for n in range(10)}
+    quick = {f"quick{n}": Customer({"all": 22.0}) for n in range(2)}
+    rig = played(105, slow | quick)
+    assert sum(name in slow for name in rig.curtailed()) >= 5
