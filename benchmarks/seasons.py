@@ -55,6 +55,7 @@ SCENARIOS = {
 @dataclass(frozen=True)
 class Loads:
     zone: ZoneInfo
+    holidays: set[date]
     slots: range
     kw: np.ndarray  # slots x sites
     hours: Hours
@@ -73,7 +74,9 @@ def loads_of(series, calendar, first_day, weeks, copies, hours, depth=1.0):
             columns += [whole_kw[copy * week :][: weeks * week] for copy in range(copies)]
     if not columns:
         raise SystemExit(f"no site has readings for {weeks + copies - 1} weeks from {first_day}")
-    return Loads(calendar.zone, range(first, first + weeks * week), np.float32(columns).T, hours, depth)
+    return Loads(
+        calendar.zone, calendar.holidays, range(first, first + weeks * week), np.float32(columns).T, hours, depth
+    )
 
 
 def arrivals_of(scenario, calendar, count, seed):
@@ -91,7 +94,7 @@ def arrivals_of(scenario, calendar, count, seed):
 
 def season_of(loads, scenario, seed):
     """The season, and each event's target: 20 to 45% of what the fleet sheds when everyone answers."""
-    calendar, rng = Calendar(loads.zone), np.random.default_rng([seed, 4])
+    calendar, rng = Calendar(loads.zone, holidays=loads.holidays), np.random.default_rng([seed, 4])
     first_day = calendar.day(calendar.start(loads.slots.start))
     days = [first_day + n for n in range(len(loads.slots) // calendar.per_day) if calendar.is_working(first_day + n)]
     history_end = first_day + 7 * HISTORY_WEEKS
@@ -141,19 +144,19 @@ def parser_of(description):
     parser.add_argument("file", type=Path, help="meter history, as `curtaild import readings` takes it")
     parser.add_argument("--timezone", type=ZoneInfo, required=True)
     parser.add_argument("--from", dest="first_day", type=date.fromisoformat, required=True, metavar="DATE")
+    parser.add_argument("--holidays", type=date.fromisoformat, nargs="+", default=[], metavar="DATE")
     parser.add_argument("--weeks", type=int, default=9, help=f"of which {HISTORY_WEEKS} are history")
     parser.add_argument("--copies", type=int, default=1, help="of each site, with the load of later weeks")
     parser.add_argument("--hours", type=hours_of, default="13:00-17:00")
     parser.add_argument("--depth", type=float, default=1.0, help="times the claims of 8, 16 and 25%% of the load")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--scenarios", nargs="+", choices=SCENARIOS, default=list(SCENARIOS))
     return parser
 
 
 def read_loads(arguments):
     if arguments.weeks <= HISTORY_WEEKS:
         raise SystemExit(f"--weeks must be more than the {HISTORY_WEEKS} of history")
-    calendar = Calendar(arguments.timezone)
+    calendar = Calendar(arguments.timezone, holidays=set(arguments.holidays))
     options = ImportOptions(arguments.timezone, Dialect(), arguments.timezone, unnamed="meter")
     series = read_meter_file(arguments.file, calendar, options, lambda _: None).series
     sizes = arguments.weeks, arguments.copies, arguments.hours, arguments.depth
@@ -162,6 +165,7 @@ def read_loads(arguments):
 
 def main():
     parser = parser_of(__doc__)
+    parser.add_argument("--scenarios", nargs="+", choices=SCENARIOS, default=list(SCENARIOS))
     parser.add_argument("--lead", type=int, nargs="+", default=[0], metavar="MINUTES")
     parser.add_argument("--once", action="store_true", help="call once, with no re-selection")
     arguments = parser.parse_args()
