@@ -106,13 +106,6 @@ def test_a_repeated_non_responder_is_rested_and_then_tried_again():
     ]
 
 
-def test_of_two_equal_customers_the_little_known_one_is_tried():
-    rig = FlatLoad(SAME)
-    rig.portfolio.experience.records[:6] = (10, 9, 0, 0, rig.time(0), 0)
-    rig.trigger(kw=50)
-    assert min(command.customer for command in rig.curtailed().values()) >= 6
-
-
 def test_a_later_tier_is_called_only_when_the_first_cannot_cope():
     rig = FlatLoad({"large": Customer({"all": 100.0}, Rules(tier=2))} | SAME)
     assert [0 in event_on(rig, day, kw) for day, kw in ((0, 100), (1, 300))] == [False, True]

@@ -12,32 +12,27 @@ from curtaild.calendar import HOUR
 from curtaild.dispatch.situation import Situation
 from curtaild.dispatch.usage import served_this_year_s
 from curtaild.estimation.forecast import Forecast
-from curtaild.metering.series import middles
 from curtaild.selection.plan import Tradeoff, choose
 
-_NEAR_INTERVALS = 1.4  # the weight of an error falls off over this many,
+_NEAR_INTERVALS = 1.1  # the weight of an error falls off over this many,
 _FAR_WEIGHT = 0.01  # to this for each
-_TOPPED_UP_LATER = 0.5  # of the fade and drop-outs to come, so much is not planned for now
 
 _CAUTION = 2.2  # on every variance: real errors have heavy tails, and go together
 _KNOWN_LATER = 0.5  # a strength is soon known from the meter, so its variance counts for this much later on
-_UNCORRECTED = 0.2  # of the load's long-range variance, the share that no later look will correct
-_SHARED_ERROR = 0.08  # of each load's standard deviation, the share that does not average out
+_SHARED_ERROR = 0.4  # of each load's standard deviation, the share that does not average out
 
-_CAUSED_WEIGHT = 0.8  # of the reduction really caused, beside the settled one
-_CAUSED_SLACK = 0.3  # as a share of the target: within this, that pull is gentle
-_CAUSED_CAUTION = 0.015
+_CAUSED_WEIGHT = 0.42  # of the reduction really caused, beside the settled one
+_OVERRATED = 0.01  # any selection favours those whose estimates run high
+_CAUSED_CAUTION = 0.03
 _LEAST_CAUSED = 0.5  # of the target
 
-_HEDGE = 0.07  # of the aim, where a call takes longer than a release
+_HEDGE = 0.05  # of the aim, where a call takes longer than a release
 _RESERVE = 0.3  # of the target: so much of the quick customers waits, while slow ones can still be given notice
 
 _CALL = 0.051  # a new customer costs this share of the size of one that is needed,
 _FEW = 2.3  # and half that where only this many are needed, since each then matters more
 # The rest are in calls.
 _CHANGE = 0.22
-_STAYING_ON = 0.1  # nobody should stay curtailed for nothing
-_NEWCOMER_DISCOUNT = 0.06
 _BORROWING = 10.0
 _RETRIED_SHARE = 0.15  # of the target
 
@@ -64,52 +59,52 @@ def replan(view: Situation, aim_kw: Floats, running: Ints, leaving: Bools) -> In
 
 
 def _solve(view: Situation, aim_kw: Floats, running: Ints, leaving: Bools, *, mind_noise: bool) -> Ints:
-    """The selection's columns are the steps' settled delivery, and then one for what the commands really cause.
+    """The selection's columns are the steps' settled delivery, and then what the commands really cause.
 
-    That last one keeps a baseline's error from being bought as a reduction.
+    Those last ones keep a baseline's error from being bought as a reduction.
     """
     forecast, policy = view.forecast, view.portfolio.policy
     if not mind_noise:
         nothing = np.zeros_like(forecast.load_variance_kw2)
         forecast = replace(forecast, load_variance_kw2=nothing, fresh_variance_kw2=nothing)
-    weights = step_weights(view)
-    # Multiplying by this row takes a mean over the steps, half by their weight and half by their length.
-    lengths_s = np.diff(view.edges.clip(view.edges[view.first_step]))
-    overall = ((weights + lengths_s / lengths_s.sum()) / 2).astype(np.float32)[None]
-
-    caused_kw, whole_aim_kw = view.credited(overall @ forecast.shed_kw), float(overall[0] @ aim_kw)
-    caused_kw2 = _CAUSED_CAUTION * overall @ (forecast.response_variance_kw2 + forecast.load_variance_kw2)
+    weights, aim_kw = step_weights(view).astype(np.float32), aim_kw * _hedge(view)
+    means, shares = _soon_and_later(view, weights)
+    caused_kw2 = _CAUSED_CAUTION * means @ (forecast.response_variance_kw2 + forecast.load_variance_kw2)
     reached = slice(view.first_step, None)
-    kw = np.concatenate([view.settled_kw, caused_kw], 1)[:, reached]
+    kw = np.concatenate([view.settled_kw, view.credited(means @ forecast.shed_kw)], 1)[:, reached]
     kw2 = view.credited(np.concatenate([_step_variance_kw2(view, forecast), caused_kw2], 1))[:, reached]
-    weights = weights[reached]
 
     # The selection takes "off" as nothing, so everything is measured from there.
-    remaining_kw = np.append(aim_kw * _lasting(view) * _hedge(view), whole_aim_kw)[reached] - kw[OFF].sum(
-        1, dtype=float
-    )
-    slack_kw2 = np.append(np.zeros_like(weights), (_CAUSED_SLACK * whole_aim_kw) ** 2)
+    aims_kw = np.append(aim_kw, (1 + _OVERRATED) * means @ aim_kw)
+    remaining_kw = aims_kw[reached] - kw[OFF].sum(1, dtype=float)
     offered = ~np.isnan(forecast.promised_kw) & (view.callable() & ~leaving)[:, None]
     offered[running != OFF, running[running != OFF]] = True
     vectors = np.where(offered.T[:, None], kw[:OFF] - kw[OFF], np.nan).transpose(2, 0, 1)
 
-    cost_kw = _costs(view, caused_kw[:OFF, 0].T * offered, whole_aim_kw, running)
-    cost_kw += _SHARED_ERROR * view.credited(overall @ np.sqrt(forecast.load_variance_kw2))[:, 0].T
+    sizes_kw = np.nan_to_num(weights @ forecast.shed_kw[:OFF]).T * offered
+    cost_kw = _costs(view, sizes_kw, float(weights @ aim_kw), running)
+    cost_kw += _SHARED_ERROR * view.credited(weights[None] @ np.sqrt(forecast.load_variance_kw2))[:, 0].T
     terms = Tradeoff(
-        weights=np.append(weights, _CAUSED_WEIGHT),
+        weights=np.append(weights[reached], _CAUSED_WEIGHT * shares).astype(float),
         variance_kw2=(kw2 - kw2[OFF]).transpose(2, 0, 1),
-        fixed_variance_kw2=kw2[OFF].sum(1, dtype=float) + slack_kw2,
+        fixed_variance_kw2=kw2[OFF].sum(1, dtype=float),
         cost_kw=cost_kw,
     )
     return choose(vectors, remaining_kw, running, ~view.locked, policy.method, terms, refine=policy.refine)
+
+
+def _soon_and_later(view: Situation, weights: Floats) -> tuple[Floats, Floats]:
+    """Rows for the means up to the first step that a call reaches, and after it. Also their weights."""
+    soon = np.arange(len(weights)) <= view.calling_step
+    rows = np.array([row for row in (weights * soon, weights * ~soon) if row.any()])
+    return rows / rows.sum(1, keepdims=True), rows.sum(1)
 
 
 def _step_variance_kw2(view: Situation, forecast: Forecast) -> Floats:
     """Of settled delivery, less what later looks will learn and correct."""
     soon = view.edges[:-1] - view.edges[view.first_step] < 2 * view.step_s
     still_unknown = np.where(soon, 1, _KNOWN_LATER).astype(np.float32)[:, None]
-    load_kw2 = (1 - _UNCORRECTED) * forecast.fresh_variance_kw2 + _UNCORRECTED * forecast.load_variance_kw2
-    return np.asarray(_CAUTION * (still_unknown * forecast.response_variance_kw2 + load_kw2))
+    return np.asarray(_CAUTION * (still_unknown * forecast.response_variance_kw2 + forecast.fresh_variance_kw2))
 
 
 def _hedge(view: Situation) -> Floats:
@@ -132,13 +127,6 @@ def _reserve(view: Situation, sizes_kw: Floats, target_kw: float) -> Bools:
     return reserve
 
 
-def _lasting(view: Situation) -> Floats:
-    """By step: the share of the aim to plan for now. The rest makes up for fade and drop-outs, and is called later."""
-    traits, times = view.portfolio.experience.fleet.pools[0].traits, middles(view.edges)
-    loss_per_hour = traits.fade_per_hour + traits.drop_out_per_hour
-    return np.asarray(np.exp(_TOPPED_UP_LATER * loss_per_hour * (times[view.first_step] - times) / HOUR))
-
-
 def _costs(view: Situation, caused_kw: Floats, target_kw: float, running: Ints) -> Floats:
     """The price of each option, in kW of expected error. It scales with the size of a customer that is needed."""
     portfolio, policy = view.portfolio, view.portfolio.policy
@@ -148,17 +136,15 @@ def _costs(view: Situation, caused_kw: Floats, target_kw: float, running: Ints) 
     size_kw = min(target_kw, float(largest.sum()) or target_kw) / needed
     call_kw = policy.call_cost * size_kw * _CALL * needed / (needed + _FEW)
 
-    records = portfolio.experience.records[view.customers]
-    first_call = 1 - _NEWCOMER_DISCOUNT / (1 + records["calls"])  # a little-known customer is worth a try
+    first_call = np.ones(len(running))
     if policy.fair:
         served_s = served_this_year_s(portfolio)[view.customers]
-        first_call = first_call * (0.5 + 4 * served_s / (served_s.max() + HOUR))
+        first_call = 0.5 + 4 * served_s / (served_s.max() + HOUR)
     called = np.isin(view.customers, view.event.served["customer"])
     joining = np.where(called, 0, first_call) + _BORROWING * view.borrowed
     cost = np.empty((len(running), caused_kw.shape[1] + 1))
     cost[:, :OFF], cost[:, OFF] = (_CHANGE + joining)[:, None], _CHANGE
     cost[np.arange(len(running)), running] = 0
-    cost[:, :OFF] += _STAYING_ON
     cost *= call_kw
     cost[:, :OFF] += _RESERVE * caused_kw * _reserve(view, caused_kw.max(1), target_kw)[:, None]
     if not len(view.event.spells):

@@ -19,7 +19,6 @@ from curtaild.kinds import Kind
 from curtaild.metering.series import middles
 
 _TRANSIENT_DOUBT = 0.4  # of a ramp or a rebound
-_STEADY_DOUBT = 0.02  # of a response, from one step to the next
 
 
 @dataclass(frozen=True)
@@ -177,6 +176,6 @@ def _scales_as_metered(evidence: Evidence, expected: Expected) -> Scales:
     visible = evidence.reference[called].visible(expected.traits, shape.kw)
     drift[:, called] *= visible
     swing[:, called] *= visible
-    doubt_kw = _TRANSIENT_DOUBT * shape.transient_kw * level * noise_factor + _STEADY_DOUBT * np.abs(shape.kw * level)
+    doubt_kw = _TRANSIENT_DOUBT * shape.transient_kw * level * noise_factor
     noise[:, called] = np.hypot(noise[:, called] * visible, doubt_kw)
     return Scales(drift, swing, noise)

@@ -13,8 +13,6 @@ from curtaild.estimation.response import FOREVER, REBOUND_S, Response, decay, fa
 from curtaild.estimation.usual_load import UsualLoad
 from curtaild.metering.series import middles
 
-_LEAVING_HOURS = 0.25  # a drop-out is replaced, so only about this long of it is a risk
-
 
 @dataclass(frozen=True)
 class Offer:
@@ -69,13 +67,12 @@ def forecast(today: Estimate, edges: Ints, usual: UsualLoad, offer: Offer) -> Fo
 
     variance_factor = visible**2 * today.variance_inflation
     one_interval_s = np.minimum(ahead_s, readings.interval_s)
-    drop_out_kw2 = shed_kw**2 * np.minimum(drop_out_risk, traits.drop_out_per_hour * _LEAVING_HOURS)
     return Forecast(
         load_kw=load_kw,
         shed_kw=shed_kw,
         response_variance_kw2=exposed_kw**2 * with_off(today.strength.variance),
         load_variance_kw2=variance_factor * today.residual_filter.variance_kw2(scales, ahead_s),
-        fresh_variance_kw2=variance_factor * today.residual_filter.variance_kw2(scales, one_interval_s) + drop_out_kw2,
+        fresh_variance_kw2=variance_factor * today.residual_filter.variance_kw2(scales, one_interval_s),
         promised_kw=today.prior.kw * level[:OFF].mean(1).T,
     )
 

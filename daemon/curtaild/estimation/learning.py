@@ -14,7 +14,6 @@ from curtaild.estimation.traits import STARTING_TRAITS, Traits
 from curtaild.kinds import Kind
 
 _OUTLIER_SIGMAS = 3
-_LEAST_STANDING = 0.7  # in weighing an event: a low standing must not make one seem precise
 _MISSED_BELOW = 0.2  # the chance that it came
 _TOKEN_RESPONSE = 0.1  # of the claim: less than this is a miss too
 _CLEAR_ENOUGH = 0.5  # to count a miss, or to end a run of them
@@ -66,7 +65,7 @@ def lesson_of(after: Estimate) -> Lesson:
     standing, reach = after.prior.standing[called], _OUTLIER_SIGMAS * np.sqrt(variance)
     factors = standing * np.clip(strength, 1 - reach, 1 + reach)[:, None]
     weights = _share_of_time(evidence.spells, standing.shape[1]) * (showed / variance)[:, None]
-    weights /= np.maximum(standing, _LEAST_STANDING) ** 2
+    weights /= standing**2
     clarity = event_spread**2 / variance
     reference_kw = np.nan_to_num(evidence.reference.load_kw[called[heard]])
     return Lesson(called[heard], showed[heard], clarity[heard], factors[heard], weights[heard], reference_kw)

@@ -13,7 +13,6 @@ from curtaild.estimation.traits import Traits
 _STRATEGY_SPREAD = 0.12  # of one strategy around the customer's others
 _FLEET_CALLS = 4.0  # the fleet's no-show rate counts as this many calls of a customer's own
 _LEAST_STANDING = 0.05
-_LEAST_SCALE = 0.3  # a lower standing does not make the relative variance any larger
 _MOST_SHED = 0.95  # of the load
 
 
@@ -54,7 +53,7 @@ def standing_of(record: TrackRecord, traits: Traits) -> tuple[Floats, Floats]:
     of_customer = (claim_precision + (about_customer * record.factors).sum(1, keepdims=True)) / precision
     own_share = about_customer * _STRATEGY_SPREAD**2
     of_strategy = of_customer + own_share * (record.factors - of_customer)
-    relative_variance = 1 / precision / of_customer.clip(_LEAST_SCALE) ** 2
+    relative_variance = 1 / precision / of_customer.clip(_LEAST_STANDING) ** 2
     return of_strategy.clip(_LEAST_STANDING), np.minimum(relative_variance, 1.0)
 
 

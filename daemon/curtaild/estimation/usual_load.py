@@ -11,12 +11,7 @@ from curtaild.metering.series import first_known, known_mean, regrid
 DRIFT_S = 20 * HOUR  # the drift's time constant
 SWING_S = 90 * MINUTE  # the swing's
 
-_HALF_LIVES_DAYS = (0.5, 1.5, 8.0)
-_TRIAL_DAYS = 3
-_TRIAL_DAY_WEIGHT = 0.7  # of each day of the trial, against the one after it
-_TRUST_POWER = 10  # a half-life that misses by a tenth more gets about 40% of the trust
-_SPREAD_HALF_LIFE_DAYS = 12
-_TIMING_RISK = 0.15  # of an hour's squared change in the usual load
+_HALF_LIFE_DAYS = 3  # of like days
 _LEAST_SHARE = 0.1  # of the variance seen, for each of noise, swing and drift
 # For a customer with no history, as shares of its load. They count for a fraction of one day.
 _UNKNOWN_SPREAD, _UNKNOWN_JITTER = 0.15, 0.05
@@ -40,8 +35,6 @@ def learn_usual_load(days_kw: Floats, interval_s: int) -> UsualLoad:
     load_kw = _recent_mean(filled_kw, known.astype(np.float32))
 
     residuals_kw = np.subtract(filled_kw, np.nan_to_num(load_kw), out=filled_kw, where=known)
-    day_weights = 0.5 ** (np.arange(len(days_kw)) / _SPREAD_HALF_LIFE_DAYS)
-    residuals_kw *= np.sqrt(day_weights / day_weights.mean()).astype(np.float32)[:, None, None]
     hour = max(HOUR // interval_s, 2)  # in intervals
     seen = _variogram(residuals_kw, known.sum(0, dtype=np.float32), load_kw, hour)
 
@@ -50,30 +43,16 @@ def learn_usual_load(days_kw: Floats, interval_s: int) -> UsualLoad:
     daily_over_interval, _, daily_whole = daily
     # The components are for the whole day. The variogram, smoothed, says how they vary with the hour.
     drift_kw2 = _moving_mean(seen.whole, hour * 2) * (drift / daily_whole).astype(np.float32)
-    jitter_kw2 = _moving_mean(seen.over_interval + _timing_variance(load_kw, hour), hour // 2)
+    jitter_kw2 = _moving_mean(seen.over_interval, hour // 2)
     jitter_kw2 *= ((noise + swing) / daily_over_interval).astype(np.float32)
     noise_share = (noise / (noise + swing)).astype(np.float32)
     return UsualLoad(load_kw.astype(np.float32), np.sqrt(drift_kw2), np.sqrt(jitter_kw2), noise_share)
 
 
 def _recent_mean(filled_kw: Floats, known: Floats) -> Floats:
-    """A blend of exponential means over days, each trusted by how well it foretold the customer's last few."""
-    # Half-lives x days back x intervals x customers: the mean as it is now, and as it was before each trial day.
-    age = np.arange(len(filled_kw)) - np.arange(_TRIAL_DAYS + 1)[:, None]
-    day_weights = ((age >= 0) * 0.5 ** (age / np.array(_HALF_LIVES_DAYS)[:, None, None])).astype(np.float32)
-    means_kw, total_weight = np.tensordot(day_weights, filled_kw, 1), np.tensordot(day_weights, known, 1)
-    never_seen = total_weight[0, 0] == 0
-    means_kw /= np.maximum(total_weight, 1e-30, out=total_weight)
-
-    misses_kw = np.full((len(_HALF_LIVES_DAYS), filled_kw.shape[2]), 1e-9)
-    for day in range(_TRIAL_DAYS):
-        comparable = known[day] * (total_weight[0, day + 1] > 1e-30)
-        miss_kw = (filled_kw[day] - means_kw[:, day + 1]) * comparable
-        # A miss that lasts all day does not count, since the filter takes it out as drift.
-        misses_kw += np.abs(miss_kw - miss_kw.mean(1, keepdims=True)).sum(1) * _TRIAL_DAY_WEIGHT**day
-    trust = (misses_kw.min(0) / misses_kw) ** _TRUST_POWER
-    blend_kw = np.einsum("hc,hpc->pc", (trust / trust.sum(0)).astype(np.float32), means_kw[:, 0])
-    return np.where(never_seen, np.nan, blend_kw)
+    day_weights = (0.5 ** (np.arange(len(filled_kw)) / _HALF_LIFE_DAYS)).astype(np.float32)
+    total_kw, total_weight = np.tensordot(day_weights, filled_kw, 1), np.tensordot(day_weights, known, 1)
+    return np.asarray(total_kw / np.where(total_weight > 0, total_weight, np.float32(np.nan)))
 
 
 @dataclass(frozen=True)
@@ -112,13 +91,6 @@ def _variance_components(variogram_kw2: Floats, interval_s: int, hour_s: int) ->
     over_interval, _, whole = variogram_kw2
     least = _LEAST_SHARE * np.stack([over_interval, over_interval, whole])
     return np.asarray(np.maximum(np.linalg.solve(shown, variogram_kw2), least))
-
-
-def _timing_variance(load_kw: Floats, hour: int) -> Floats:
-    """A change in the usual load is a timer or a shift, and one day it will come early or late."""
-    known_kw = np.nan_to_num(load_kw)
-    to_later_kw, to_earlier_kw = np.roll(known_kw, -hour, 0) - known_kw, np.roll(known_kw, hour, 0) - known_kw
-    return np.asarray(_TIMING_RISK * (to_later_kw**2 + to_earlier_kw**2))
 
 
 def _moving_mean(values: Floats, reach: int) -> Floats:
