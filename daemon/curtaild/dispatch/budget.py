@@ -110,7 +110,7 @@ class Rota:
 
     def book_event(self, event: Event) -> None:
         window = Period(max(event.begins, self.portfolio.now), event.end)
-        members = np.setdiff1d(self.portfolio.fleet.members(event.group), event.customers_called)
+        members = np.setdiff1d(event.addressed(self.portfolio.fleet), event.customers_called)
         self.book(window, uncovered_kw(self.portfolio, event, *window), members)
         serving = event.spells[event.spells["open"]]
         to_come_s = (serving["end"] - np.maximum(serving["start"], self.portfolio.now)).clip(0)

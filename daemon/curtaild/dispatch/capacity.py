@@ -114,7 +114,7 @@ def _shares_beside(
         size_kw = portfolio.deepest_kw(np.arange(len(shares)))
         size_kw[available] = expected_kw
     for other in overlapping:
-        members = np.setdiff1d(portfolio.fleet.members(other.group), other.spells["customer"][other.spells["open"]])
+        members = np.setdiff1d(other.addressed(portfolio.fleet), other.spells["customer"][other.spells["open"]])
         shared_time = (min(other.end, window.end) - max(other.begins, window.start)) / (window.end - window.start)
         needed_kw, free_kw = uncovered_kw(portfolio, other, *window), float(size_kw[members].sum())
         shares[members] -= min(needed_kw / max(free_kw, 1e-9), 1) * shared_time

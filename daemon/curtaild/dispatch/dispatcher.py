@@ -123,7 +123,7 @@ class Dispatcher:
         if event.is_open:
             event.cached.reason = "Completed." if event.state == "active" else "Over before it could be run."
             event.move("ends")
-            event.progress.members = self.portfolio.fleet.members(event.group)
+            event.progress.members = event.addressed(self.portfolio.fleet)
             self.note(
                 event,
                 "completed",

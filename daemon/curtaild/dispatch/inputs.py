@@ -53,7 +53,7 @@ class Inputs:
         if number is None and (progress.through_api or trigger.revision <= present.revision):
             self._trigger(trigger)  # the sender's own, or a repeat of it
             return
-        revised = replace(trigger, revision=present.revision)
+        revised = replace(trigger, revision=present.revision, customers=trigger.customers or present.customers)
         if revised == present:
             return
         if number is not None and (number <= progress.operator_revision or trigger.revision < present.revision):
@@ -137,7 +137,7 @@ class Inputs:
                 f"{cancel.revision} does not cancel it: leave the revision out"
             )
         event.move("cancelled")
-        event.progress.members = self.portfolio.fleet.members(event.group)
+        event.progress.members = event.addressed(self.portfolio.fleet)
         event.terms = replace(event.terms, end=max(event.start, min(event.latest(now), event.end)))
         released = self.orders.release(event, None, "The event was cancelled.")
         event.cached.reason = f"Cancelled, and released {counted(released)}."

@@ -59,6 +59,8 @@ def _review(view: Situation, preview: bool) -> Review:
     before, target_kw = view.option, float(view.target_kw[0])
     if not len(before):
         reason = f"no customer is in group {event.group!r}" if event.group else "no customer is enrolled"
+        if event.named_customers is not None:
+            reason = "no customer is enrolled of those that it names"
         nobody = np.empty(0, int)
         return Review(nobody, nobody, nobody, np.empty(0), nobody, target_kw, 0, 0, target_kw, target_kw, reason)
 

@@ -87,7 +87,7 @@ def _access(
     until = np.minimum.reduce([_release_time(portfolio, event), *limits.values()]).astype(np.int64)
     shortest = np.minimum(np.maximum(start + min_on_s, np.maximum(start, event.begins) + 1), event.end)
     member = np.zeros(size, bool)
-    member[fleet.members(event.group)] = True
+    member[event.addressed(fleet)] = True
     new = ~serving & ~past.in_event
     causes = {
         Ineligibility.NOT_ENROLLED: ~fleet.enrolled | (serving & (option == OFF)),

@@ -75,7 +75,7 @@ class Situation:
     def __init__(self, portfolio: Portfolio, event: Event, access: Access, candidates: Ints | None = None) -> None:
         self.portfolio, self.event = portfolio, event
         calendar, now = portfolio.calendar, portfolio.now
-        members, counted = (portfolio.fleet.members(event.group), delivery.counted_customers(portfolio, event))
+        members, counted = (event.addressed(portfolio.fleet), delivery.counted_customers(portfolio, event))
         self.customers = customers = np.union1d(members if candidates is None else candidates, counted).astype(int)
         self.option, self.locked = access.option[customers], access.locked[customers]
         self.borrowed, self.ineligibility = access.borrowed[customers], access.ineligibility[customers]

@@ -53,9 +53,11 @@ class Event:
     cached: Cached = field(default_factory=Cached)
 
     @classmethod
-    def supposed(cls, start: int, end: int, group: str | None = None) -> "Event":
+    def supposed(
+        cls, start: int, end: int, group: str | None = None, customers: tuple[str, ...] | None = None
+    ) -> "Event":
         """One that is in no book, for asking what would hold if there were an event then."""
-        return cls("", Terms(start, start, end, Trigger("", start, end, group=group)))
+        return cls("", Terms(start, start, end, Trigger("", start, end, group=group, customers=customers)))
 
     def move(self, cause: Cause) -> None:
         self.progress.state = TRANSITIONS[self.state][cause]
@@ -123,6 +125,14 @@ class Event:
         return self.trigger.group if self.trigger else None
 
     @property
+    def named_customers(self) -> tuple[str, ...] | None:
+        return self.trigger.customers if self.trigger else None
+
+    def addressed(self, fleet: Fleet) -> Ints:
+        """Those of this fleet whom it is for."""
+        return fleet.members(self.group, self.named_customers)
+
+    @property
     def priority(self) -> float:
         """Lower wins; an event that states none yields to all that do."""
         return np.inf if self.trigger is None or self.trigger.priority is None else self.trigger.priority
@@ -133,4 +143,4 @@ class Event:
 
 
 def members_of(event: Event, fleet: Fleet) -> Ints:
-    return fleet.members(event.group) if event.progress.members is None else event.progress.members
+    return event.addressed(fleet) if event.progress.members is None else event.progress.members

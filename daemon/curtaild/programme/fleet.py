@@ -115,11 +115,15 @@ class Fleet:
         """One field of Rules, for every customer."""
         return np.array([getattr(rules, name) for rules in self.terms], float)[self.terms_of]
 
-    def members(self, group: str | None) -> Ints:
-        """Everyone, or those in any of the groups that `|` separates."""
+    def members(self, group: str | None, names: Iterable[str] | None = None) -> Ints:
+        """Everyone, or those in any of the groups that `|` separates. With `names`, only those among them."""
         if group is None:
-            return np.flatnonzero(self.enrolled)
-        return np.unique(np.concatenate([self.groups.get(name, np.empty(0, int)) for name in group.split("|")]))
+            members = np.flatnonzero(self.enrolled)
+        else:
+            members = np.unique(np.concatenate([self.groups.get(name, np.empty(0, int)) for name in group.split("|")]))
+        if names is None:
+            return members
+        return members[np.isin(members, [self.numbers[name] for name in names if name in self.numbers])]
 
     def option_of(self, customers: Ints, strategies: Ints) -> Ints:
         """Which of its options each customer has under that strategy number, or OFF."""

@@ -25,6 +25,7 @@ class Trigger:
     revision: int = 0
     priority: int | None = None
     group: str | None = None
+    customers: tuple[str, ...] | None = None  # only these, and of them only those in the group
 
     @property
     def is_cap(self) -> bool:

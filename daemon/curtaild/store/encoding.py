@@ -69,6 +69,7 @@ def _trigger_document(trigger: Trigger) -> Document:
         "revision": trigger.revision,
         "priority": trigger.priority,
         "group": trigger.group,
+        "customers": trigger.customers,
     }
 
 
@@ -83,6 +84,7 @@ def _trigger(stored: Document) -> Trigger:
         revision=stored["revision"],
         priority=stored["priority"],
         group=stored["group"],
+        customers=_tuple(stored.get("customers")),
     )
 
 

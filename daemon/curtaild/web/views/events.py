@@ -35,7 +35,11 @@ def summary(portfolio: Portfolio, event: Event) -> View:
         if event.cached.status
         else known | {"reason": event.cached.reason, "customers_called": called}
     )
-    return fields | {"priority": event.trigger and event.trigger.priority, "group": event.group}
+    return fields | {
+        "priority": event.trigger and event.trigger.priority,
+        "group": event.group,
+        "only_customers": event.named_customers,
+    }
 
 
 def listing(portfolio: Portfolio, page: int = 1, size: int = PAGE) -> list[View]:
