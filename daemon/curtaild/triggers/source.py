@@ -36,6 +36,10 @@ class Bridge:
     def catch_up(self) -> None:
         """Do what has fallen due. Called whenever the time has moved."""
 
+    def warnings(self) -> list[str]:
+        """For the daemon's health."""
+        return []
+
 
 class Line(Protocol):
     """From a source's task on the event loop to its bridge."""

@@ -14,7 +14,9 @@ class Issued:
     event_id: str
     not_before: int | None  # set where it takes over from an event that had ended
     revision: int | None = None  # None until it has been sent
-    digest: str = ""  # of what was last asked
+    digest: str = ""  # of what the VTN last asked
+    left: str = ""  # of what others left of that, where they supersede any of it
+    yields: bool = False  # they supersede all that is still to come
 
 
 @dataclass
@@ -31,6 +33,7 @@ class Record:
     issued: dict[int, Issued] = field(default_factory=dict)  # by day
     reported: dict[str, int] = field(default_factory=dict)  # by report asked for: how many were made
     explained: list[str] = field(default_factory=list)
+    opted_out: bool = False  # the VTN has been told of an operator's cancellation or pause
 
     def document(self) -> dict[str, Any]:
         return {
@@ -47,11 +50,14 @@ class Record:
                     "from": own.not_before or 0,
                     "revision": own.revision,
                     "asked": own.digest,
+                    "left": own.left,
+                    "yields": own.yields,
                 }
                 for day, own in self.issued.items()
             },
             "reported": dict(self.reported),
             "explained": list(self.explained),
+            "opted_out": self.opted_out,
         }
 
     @classmethod
@@ -65,11 +71,19 @@ class Record:
             finished=stored["finished"],
             missed=stored["missed"],
             issued={
-                int(day): Issued(own["id"], own["from"] or None, own["revision"], own["asked"])
+                int(day): Issued(
+                    own["id"],
+                    own["from"] or None,
+                    own["revision"],
+                    own["asked"],
+                    own.get("left", ""),
+                    own.get("yields", False),
+                )
                 for day, own in stored["issued"].items()
             },
             reported=stored["reported"],
             explained=stored["explained"],
+            opted_out=stored.get("opted_out", False),
         )
 
 
@@ -81,4 +95,5 @@ def digest(trigger: Trigger | None) -> str:
             f"Trigger(id='', start={trigger.start}, end={trigger.end}, target_kw={trigger.target_kw}, target_kwh=None, "
             f"limit_kw={trigger.limit_kw}, revision=0, priority={trigger.priority}, group={trigger.group!r})"
         )
+        text += f" for {trigger.customers}" if trigger.customers is not None else ""
     return hashlib.sha256(text.encode()).hexdigest()[:16]

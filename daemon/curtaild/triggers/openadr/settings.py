@@ -28,9 +28,37 @@ class Ven(TriggerSource):
     """The reduction for each SIMPLE level, from level 0 up."""
     shed_sign: Literal["negative", "positive"] = "negative"
     """The sign of a relative setpoint that asks for less load. The standard leaves it open."""
+    price_levels: tuple[Annotated[float, Field(allow_inf_nan=False)], ...] = ()
+    """The prices for a kWh from which level 1, 2 and so on hold. Without it, prices are left aside."""
+    price_currency: str | None = None
+    """Such as USD. A price in another currency is then left aside."""
+    alert_levels: dict[str, Annotated[int, Field(ge=0)]] = Field(default_factory=dict)
+    """From an alert's type, such as `ALERT_GRID_EMERGENCY`, to its level. Other alerts are left aside."""
     ven_name: str = Field("curtaild", min_length=1, max_length=128)
+    targets: tuple[str, ...] = ()
+    """The targets granted to us. One that is no group's or customer's name means the whole fleet."""
+    groups: dict[str, str] = Field(default_factory=dict)
+    """From a target to the group of customers that it means. A target that is a group's name needs no entry."""
+    resources: dict[str, str] = Field(default_factory=dict)
+    """From a target to the customer that it means. A target that is a customer's id needs no entry."""
+    report_delay_seconds: int = Field(120, ge=0, le=86400)
+    """A report waits so long after its last interval, for the readings."""
     insecure: bool = False
     """Allow connections without TLS beyond loopback."""
+
+    @model_validator(mode="after")
+    def _levels_exist(self) -> Self:
+        if list(self.price_levels) != sorted(set(self.price_levels)):
+            raise ValueError("price_levels must rise")
+        highest = max([len(self.price_levels), *self.alert_levels.values()])
+        if highest and highest >= len(self.levels_kw):
+            raise ValueError(f"price_levels or alert_levels reach level {highest}, for which levels_kw has no entry")
+        return self
+
+    @property
+    def granted(self) -> list[str]:
+        """Every target that a setting names."""
+        return list(dict.fromkeys((*self.targets, *self.groups, *self.resources)))
 
 
 class OpenAdr3(Ven):
@@ -49,16 +77,10 @@ class OpenAdr3(Ven):
     scope: str | None = None
     program_id: str | None = None
     """Default: every programme."""
-    targets: tuple[str, ...] = ()
-    """The targets granted to us. A targeted event that names none of them is passed over."""
     target_type: str = "GROUP"
-    """Of those targets, for version 3.0."""
-    groups: dict[str, str] = Field(default_factory=dict)
-    """From a target to the group of customers that it means. A target that is a group's name needs no entry."""
+    """Of `targets`, for version 3.0."""
     poll_seconds: float = Field(60, ge=0.1, le=3600)
     """How often events are read again, with MQTT or without."""
-    report_delay_seconds: int = Field(120, ge=0, le=86400)
-    """A report waits so long after its last interval, for the readings."""
     timezone: Zone = "UTC"
     """For times with no offset."""
 
@@ -97,6 +119,10 @@ class OpenAdr2(Ven):
     """The VTN's, usually ending in `/OpenADR2/Simple/2.0b`."""
     ven_id: str | None = None
     """Where the VTN has given one in advance."""
+    registration: int = 1
+    """Change this number to register anew, as after the VTN has cancelled the registration."""
+    market_contexts: tuple[str, ...] = ()
+    """Refuse events of any other. Default: take all. One that is a key of `groups` is taken, for that group only."""
     vtn_fingerprint: str | None = None
     """Accept only messages that are signed by this certificate."""
     sign_messages: bool = False
@@ -120,6 +146,6 @@ class OpenAdr2(Ven):
         return Bridge2(host, self)
 
     def client(self, line: Line) -> Coroutine[Any, Any, None]:
-        from curtaild.triggers.openadr import ven2
+        from curtaild.triggers.openadr.ven2 import Ven2
 
-        return ven2.run(line, self)
+        return Ven2(line, self).run()

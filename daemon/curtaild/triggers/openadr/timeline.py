@@ -2,49 +2,20 @@
 
 import hashlib
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from curtaild.calendar import DAY, Calendar
-from curtaild.mqtt.schemas import MOST_TARGET_KW
-from curtaild.parsing.errors import quoted
 from curtaild.parsing.times import LATEST
 from curtaild.programme.messages import Trigger
-from curtaild.triggers.openadr.settings import Ven
+from curtaild.triggers.openadr.signals import Gathered, Step, Unsupported
+from curtaild.triggers.openadr.targets import Scope
 
 FOREVER = 2**40
-Kind = Literal["cap", "relative", "level"]
-KINDS: tuple[Kind, ...] = ("cap", "relative", "level")  # of several signals for one time, the most exact counts
 _MOST_STEPS_A_DAY = 1440
 _AHEAD_S = 2 * DAY
-
-
-class Unsupported(ValueError):
-    """A valid signal that we do not act on, and will not guess at."""
-
-
-class Step(NamedTuple):
-    start: int
-    end: int
-    kw: float  # a reduction, or a limit
-
-
-def goal_kw(kind: Kind, value: object, to_kw: float, settings: Ven) -> float:
-    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e15:
-        raise ValueError(f"the value {quoted(value)} is not a number")
-    if kind == "level":
-        if value not in range(len(settings.levels_kw)) and value != 0:
-            raise Unsupported(f"levels_kw has no entry for SIMPLE level {value:g}")
-        return settings.levels_kw[int(value)] if settings.levels_kw else 0
-    kw = value * to_kw * (-1 if kind == "relative" and settings.shed_sign == "negative" else 1)
-    if kind == "relative" and kw < 0:
-        raise Unsupported(f"the relative setpoint {value:g} asks for more load, as shed_sign is {settings.shed_sign}")
-    if abs(kw) > MOST_TARGET_KW:
-        raise ValueError(f"{kw:g} kW is beyond the limit of {MOST_TARGET_KW:,}")
-    return kw + 0.0
 
 
 def draw(*names: object) -> float:
@@ -60,7 +31,8 @@ class Timeline:
     end: int
     period_s: int | None = None  # the steps repeat after this long
     priority: int | None = None
-    group: str | None = None
+    scope: Scope = field(default_factory=Scope)
+    is_order: bool = True  # or else it only tells of a price or an alert, which a setting maps to a level
 
     def __post_init__(self) -> None:
         if self.start >= LATEST:
@@ -83,25 +55,62 @@ class Timeline:
 
     def windows(self, now: int) -> range:
         """The days of the event, counted from its start, that are running or come next."""
+        if not self.is_order and self.start > now + _AHEAD_S:
+            return range(0)  # prices come by the thousand
         first = max((now - self.start) // DAY, 0)
         return range(
             first, min(max(first, (now + _AHEAD_S - self.start) // DAY) + 1, math.ceil((self.end - self.start) / DAY))
         )
 
-    def trigger(self, window: int, calendar: Calendar, not_before: int | None = None) -> Trigger | None:
-        """With no id yet. None if nothing is asked on that day."""
+    def outranks(self, other: "Timeline") -> bool:
+        """One with no priority yields to any that has one."""
+        return self.priority is not None and (other.priority is None or self.priority < other.priority)
+
+    def trigger(
+        self, window: int, calendar: Calendar, not_before: int | None = None, superseding: Sequence["Timeline"] = ()
+    ) -> Trigger | None:
+        """With no id yet. None if nothing is asked on that day, outside the steps of those `superseding` it."""
         first = self.start + window * DAY
-        steps = list(self._between(max(first, not_before or first), min(first + DAY, self.end)))
-        asking = [step for step in steps if self.is_cap or step.kw]
-        if not asking:
+        first, last = max(first, not_before or first), min(first + DAY, self.end)
+        steps = list(self._between(first, last))
+        if not steps:
             return None
-        start, end = min(step.start for step in asking), max(step.end for step in asking)
-        by_second = np.full(end - start, np.inf if self.is_cap else 0.0)
+        nothing = np.inf if self.is_cap else 0.0
+        for other in superseding:
+            steps += [
+                step._replace(kw=nothing) for step in other._between(max(first, other.start), min(last, other.end))
+            ]
+        by_second = np.full(last - first, nothing)
         for step in steps:
-            by_second[max(step.start - start, 0) : max(step.end - start, 0)] = step.kw
-        parts = np.split(by_second, calendar.edges(calendar.slots(start, end))[1:-1] - start)
+            by_second[step.start - first : step.end - first] = step.kw
+        asking = np.flatnonzero(by_second != nothing)
+        if not len(asking):
+            return None
+        start, end = first + int(asking[0]), first + int(asking[-1]) + 1
+        parts = np.split(
+            by_second[start - first : end - first], calendar.edges(calendar.slots(start, end))[1:-1] - start
+        )
         goals = [round(float(part.min() if self.is_cap else part.mean()), 6) for part in parts]
         goals = goals[:1] if len(set(goals)) == 1 else goals
-        limits = tuple(None if goal == np.inf else goal for goal in goals) if self.is_cap else None
-        targets = None if self.is_cap else tuple(goals)
-        return Trigger("", start, end, targets, limit_kw=limits, priority=self.priority, group=self.group)
+        return Trigger(
+            id="",
+            start=start,
+            end=end,
+            target_kw=None if self.is_cap else tuple(goals),
+            limit_kw=tuple(None if goal == np.inf else goal for goal in goals) if self.is_cap else None,
+            priority=self.priority,
+            group=self.scope.group,
+            customers=self.scope.customers,
+        )
+
+
+def timeline_of(
+    found: Gathered, start: int, end: int, period_s: int | None, priority: int | None, scope: Scope
+) -> Timeline:
+    """Of several signals for one time, the most exact counts."""
+    caps, orders = found.of("cap"), found.of("level", "relative")
+    if caps and orders:
+        found.leave_aside("its reductions are left aside, since it also has a limit")
+    # A low price is no order to do nothing, so it holds nothing back.
+    mapped = sorted((step for step in found.of("price", "alert") if step.kw), key=lambda step: step.kw)
+    return Timeline(caps or mapped + orders, bool(caps), start, end, period_s, priority, scope, bool(caps or orders))
