@@ -1,7 +1,5 @@
 """OpenADR 3.0 and 3.1 events and notifications, in camelCase or snake_case."""
 
-import re
-from collections.abc import Container
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Annotated, Any, NamedTuple
@@ -10,22 +8,25 @@ from zoneinfo import ZoneInfo
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 from pydantic.alias_generators import to_snake
 
-from curtaild.calendar import DAY, HOUR, MINUTE
+from curtaild.calendar import DAY
 from curtaild.parsing.errors import quoted
+from curtaild.programme.fleet import Fleet
+from curtaild.triggers.openadr.durations import duration_s
 from curtaild.triggers.openadr.settings import OpenAdr3
-from curtaild.triggers.openadr.timeline import FOREVER, KINDS, Kind, Step, Timeline, Unsupported, draw, goal_kw
+from curtaild.triggers.openadr.signals import Gathered, Meaning, Signal, Step, Unsupported, price_signal
+from curtaild.triggers.openadr.targets import Scope, Sort, narrowed
+from curtaild.triggers.openadr.timeline import FOREVER, Timeline, draw, timeline_of
 
-_SIGNALS: dict[str, Kind] = {
+_SIGNALS: dict[str, Meaning] = {
     "IMPORT_CAPACITY_LIMIT": "cap",
     "DISPATCH_SETPOINT": "cap",
     "DISPATCH_SETPOINT_RELATIVE": "relative",
     "SIMPLE": "level",
 }
 _TO_KW = {"KW": 1.0, "W": 1e-3, "MW": 1e3}
-_DURATION = re.compile(
-    r"(-?)P(?:(\d+)Y)?(?:(\d+)M)?(?:(\d+)W)?(?:(\d+)D)?(?:T(?:(\d+)H)?(?:(\d+)M)?(?:(\d+(?:\.\d+)?)S)?)?"
-)
-_PART_S = (365 * DAY, 30 * DAY, 7 * DAY, DAY, HOUR, MINUTE, 1)
+_PER_KWH = {"KWH": 1.0, "WH": 1e3, "MWH": 1e-3}
+_SORTS = {"": Sort.UNTYPED, "GROUP": Sort.GROUP, "RESOURCE_NAME": Sort.RESOURCE}
+_NOT_OF_CUSTOMERS = ("VEN_NAME", "PROGRAM_NAME", "EVENT_NAME")
 _Text = Annotated[str, Field(max_length=256)]
 
 
@@ -48,7 +49,7 @@ class Period(_Object):
 
 class Payload(_Object):
     type: _Text
-    values: list[Any] = Field(min_length=1, max_length=10_000)
+    values: list[Any] = Field([], max_length=10_000)
 
 
 class Interval(_Object):
@@ -60,9 +61,12 @@ class Interval(_Object):
 class Descriptor(_Object):
     """Of a payload, or of a report that is asked for."""
 
+    object_type: _Text | None = None
     payload_type: _Text
     units: _Text | None = None
+    currency: _Text | None = None
     reading_type: _Text | None = None
+    targets: list[Any] = []
     aggregate: bool = False
     start_interval: int = -1
     num_intervals: int = -1
@@ -84,11 +88,13 @@ class Event(_Object):
     payload_descriptors: list[Descriptor] = []
     report_descriptors: list[Descriptor] = Field([], max_length=20)
 
-    @property
-    def target_names(self) -> list[str]:
-        """3.1 has strings, and 3.0 has a type with values."""
-        lists = (target.get("values") if isinstance(target, dict) else [target] for target in self.targets)
-        return [str(name) for names in lists if isinstance(names, list) for name in names]
+
+class Programme(_Object):
+    """Its descriptors are its events' defaults."""
+
+    id: Annotated[str, Field(min_length=1, max_length=256)]
+    payload_descriptors: list[Descriptor] = Field([], max_length=200)
+    report_descriptors: list[Descriptor] = Field([], max_length=20)
 
 
 class Notification(_Object):
@@ -99,13 +105,6 @@ class Notification(_Object):
     @property
     def deletes(self) -> bool:
         return self.operation.upper() == "DELETE"
-
-
-def duration_s(text: str) -> int:
-    if not (match := _DURATION.fullmatch(text.upper())) or not any(match.groups()[1:]):
-        raise ValueError(f"{quoted(text)} is not an ISO 8601 duration")
-    seconds = sum(float(part or 0) * unit for part, unit in zip(match.groups()[1:], _PART_S, strict=True))
-    return (-1 if match[1] else 1) * (FOREVER if seconds > 100 * _PART_S[0] else round(seconds))
 
 
 def moment(text: str | None, settings: OpenAdr3) -> float | None:
@@ -142,10 +141,34 @@ def is_cancelled(event: Event, settings: OpenAdr3) -> bool:
     return emptied and period is not None and period.start is not None and moment(period.start, settings) is None
 
 
+def has_no_length(event: Event) -> bool:
+    """Whatever its start. As an update, that cancels too."""
+    default = (event.interval_period or Period()).duration
+    lengths = [(interval.interval_period or Period()).duration or default for interval in event.intervals] or [default]
+    return all(length is not None and not duration_s(length) for length in lengths)
+
+
+def with_defaults(event: Event, programme: Programme | None) -> Event:
+    if programme is None:
+        return event
+    # A programme lists the descriptors of reports' payloads among those of events'.
+    of_reports = [own for own in programme.payload_descriptors if own.object_type == "REPORT_PAYLOAD_DESCRIPTOR"]
+    of_events = [own for own in programme.payload_descriptors if own not in of_reports]
+
+    def completed(own: Descriptor, defaults: list[Descriptor]) -> Descriptor:
+        default = next((each for each in defaults if each.payload_type == own.payload_type), own)
+        unstated = [name for name in ("units", "currency", "reading_type") if getattr(own, name) is None]
+        return own.model_copy(update={name: getattr(default, name) for name in unstated})
+
+    payloads = [*of_events, *(completed(own, of_events) for own in event.payload_descriptors)]
+    reports = [completed(own, of_reports) for own in event.report_descriptors or programme.report_descriptors]
+    return event.model_copy(update={"payload_descriptors": payloads, "report_descriptors": reports})
+
+
 def schedule(event: Event, settings: OpenAdr3, anchor: int, seed: str) -> Schedule | None:
     """`anchor` is what "now" means for this event. None if it has no time at all, as a cancelled one."""
     default, spans = event.interval_period or Period(), list[Span]()
-    if is_cancelled(event, settings):
+    if is_cancelled(event, settings) or has_no_length(event):
         return None
     follows = int(moment(default.start, settings) or anchor)
     shift_s = 0
@@ -176,47 +199,70 @@ def schedule(event: Event, settings: OpenAdr3, anchor: int, seed: str) -> Schedu
     )
 
 
-def group_of(event: Event, settings: OpenAdr3, groups: Container[str]) -> str | None:
-    """None, the whole fleet, unless every target of ours means a group."""
-    ours = [
-        name for name in event.target_names if name in settings.targets or name in settings.groups or name in groups
-    ]
-    meant = [settings.groups.get(name, name if name in groups else None) for name in ours]
-    return "|".join(sorted(set(filter(None, meant)))) if meant and all(meant) else None
+def targets_by_type(targets: list[Any]) -> dict[str, list[str]]:
+    """3.0 has a type with values. 3.1 has strings, whose type is "" here."""
+    names: dict[str, list[str]] = {}
+    for target in targets:
+        kind, values = (target.get("type"), target.get("values")) if isinstance(target, dict) else ("", [target])
+        names.setdefault(str(kind or "").upper(), []).extend(map(str, values if isinstance(values, list) else [values]))
+    return names
 
 
-def is_ours(event: Event, settings: OpenAdr3) -> bool:
-    names, granted = set(event.target_names), {*settings.targets, *settings.groups}
-    return settings.program_id in (None, event.program_id) and (
-        not names or not settings.targets or bool(names & granted)
-    )
+def is_for_us(targets: list[Any], settings: OpenAdr3) -> bool:
+    """False for what is plainly another VEN's, which a VTN may show to all."""
+    by_type, granted = targets_by_type(targets), {*settings.granted, settings.ven_name}
+    if "VEN_NAME" in by_type:
+        return not granted.isdisjoint(by_type["VEN_NAME"])
+    names = [name for kind, own in by_type.items() if kind not in _NOT_OF_CUSTOMERS for name in own]
+    return not names or not settings.targets or not granted.isdisjoint(names)
 
 
-def timeline(event: Event, when: Schedule, settings: OpenAdr3, group: str | None) -> tuple[Timeline, list[str]]:
+def scope_of(targets: list[Any], settings: OpenAdr3, fleet: Fleet) -> Scope:
+    """Raises Mismatch."""
+    by_type = targets_by_type(targets)
+    sorts = [(_SORTS.get(kind, Sort.OTHER), own) for kind, own in by_type.items() if kind not in _NOT_OF_CUSTOMERS]
+    if mapped := [
+        name for name in by_type.get("VEN_NAME", ()) if name in settings.groups or name in settings.resources
+    ]:
+        sorts.append((Sort.OTHER, mapped))
+    return narrowed(sorts, settings, fleet)
+
+
+def rests_on_defaults(event: Event) -> bool:
+    """Whether a unit that its programme states could change what it means."""
+    stated = {own.payload_type for own in event.payload_descriptors if own.units}
+    types = {payload.type for interval in event.intervals for payload in interval.payloads}
+    return any(name == "PRICE" or _SIGNALS.get(name) in ("cap", "relative") for name in types - stated)
+
+
+def timeline(event: Event, when: Schedule, settings: OpenAdr3, scope: Scope) -> tuple[Timeline, list[str]]:
     """Also gives what was left aside, and why."""
-    units = {descriptor.payload_type: descriptor.units for descriptor in event.payload_descriptors}
-    found: dict[Kind, list[Step]] = {kind: [] for kind in KINDS}
-    ignored: dict[str, None] = {}
+    descriptors, found = {own.payload_type: own for own in event.payload_descriptors}, Gathered()
     for start, end, interval in when.spans:
         for payload in sorted(interval.payloads, key=lambda each: each.type == "IMPORT_CAPACITY_LIMIT"):
-            for part, value in enumerate(payload.values):
+            is_alert = payload.type in settings.alert_levels
+            values = [None] if is_alert else payload.values
+            if not values and payload.type in _SIGNALS:
+                found.leave_aside(f"a {payload.type} has no value")
+            for part, value in enumerate(values):
                 try:
-                    kind, to_kw = _meaning(payload.type, units.get(payload.type))
-                    edges = (start + (end - start) * (part + side) // len(payload.values) for side in (0, 1))
-                    found[kind].append(Step(next(edges), next(edges), goal_kw(kind, value, to_kw, settings)))
+                    signal = _signal(descriptors.get(payload.type, Descriptor(payload_type=payload.type)), settings)
+                    edges = (start + (end - start) * (part + side) // len(values) for side in (0, 1))
+                    found.add(signal.meaning, [Step(next(edges), next(edges), signal.goal_kw(value, settings))])
                 except Unsupported as error:
-                    ignored[str(error)] = None
-    if found["cap"] and (found["relative"] or found["level"]):
-        ignored["its reductions are left aside, since it also has a limit"] = None
-    steps = found["cap"] or found["level"] + found["relative"]
-    return Timeline(steps, bool(found["cap"]), when.start, when.end, when.period_s, event.priority, group), list(
-        ignored
-    )[:5]
+                    found.leave_aside(error)
+    return timeline_of(found, when.start, when.end, when.period_s, event.priority, scope), found.ignored
 
 
-def _meaning(payload_type: str, units: str | None) -> tuple[Kind, float]:
-    if (kind := _SIGNALS.get(payload_type)) is None:
-        raise Unsupported(f"the signal {quoted(payload_type)} is not supported")
-    if kind != "level" and (units or "KW").upper() not in _TO_KW:
-        raise Unsupported(f"{payload_type} in {quoted(units)} is not supported, only in KW")
-    return kind, _TO_KW.get((units or "KW").upper(), 1.0)
+def _signal(descriptor: Descriptor, settings: OpenAdr3) -> Signal:
+    name, units = descriptor.payload_type, (descriptor.units or "").upper()
+    if name in settings.alert_levels:
+        return Signal(name, "alert")
+    if name == "PRICE":
+        return price_signal(name, _PER_KWH.get(units or "KWH"), units, descriptor.currency, settings)
+    if (meaning := _SIGNALS.get(name)) is None:
+        without = " without an entry in alert_levels" if name.startswith("ALERT_") else ""
+        raise Unsupported(f"the signal {quoted(name)} is not supported{without}")
+    if meaning != "level" and (units or "KW") not in _TO_KW:
+        raise Unsupported(f"{name} in {quoted(descriptor.units)} is not supported, only in KW")
+    return Signal(name, meaning, _TO_KW.get(units, 1.0))
