@@ -202,6 +202,7 @@ class Engine:
         return output
 
     def vitals(self) -> EngineVitals:
+        of_sources = [warning for bridge in self.bridges.values() for warning in bridge.warnings()]
         return EngineVitals(
             commits=self._committer.commits,
             paused=self.portfolio.controls.mode != "running",
@@ -213,7 +214,7 @@ class Engine:
             meter_faults=self._meter_faults.copy(),
             own_faults=self._faults.total,
             problems=self._faults.problems(),
-            warnings=(*self._faults.warnings(), *self._relays.warnings(), *self._chores.warnings()),
+            warnings=(*self._faults.warnings(), *self._relays.warnings(), *self._chores.warnings(), *of_sources),
             unconfirmed_restores=len(unconfirmed_restores(self._relays.on_record, self.portfolio.now)),
         )
 
