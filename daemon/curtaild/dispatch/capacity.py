@@ -1,7 +1,7 @@
 """How many kW the fleet can offer for a window, beside the events that it has already taken on."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -30,6 +30,7 @@ class Capacity:
     customers: int = 0
     committed_kw: float = 0.0  # taken off, for other events
     budget: Budget | None = None
+    by_customer_kw: Floats | None = field(default=None, compare=False, repr=False)  # `expected_kw`, over the fleet
 
 
 def capacity(
@@ -68,6 +69,12 @@ def capacity_for(portfolio: Portfolio, event: Event) -> Capacity:
     return next(offer for offer in _offer(portfolio, event, others) if offer)
 
 
+def available_kw(portfolio: Portfolio, supposed: Event) -> Floats:
+    """By customer: what it is expected to give such an event, beside the others."""
+    offer = next(offer for offer in _offer(portfolio, supposed, portfolio.book.open()) if offer)
+    return np.zeros(len(portfolio.fleet)) if offer.by_customer_kw is None else offer.by_customer_kw
+
+
 def _offer(portfolio: Portfolio, event: Event, others: list[Event]) -> Iterator[Capacity | None]:
     start, end = event.begins, event.end
     access = rules.access(portfolio, event, foresee=True)
@@ -95,7 +102,10 @@ def _offer(portfolio: Portfolio, event: Event, others: list[Event]) -> Iterator[
     # The other events keep their kW on a bad day too, so all of the fleet's doubt falls on what is left.
     free = (shares > 0).astype(float)
     firm_kw = deepest.firm_kw(free) - float((free - shares) @ deepest.expected_kw)
-    yield Capacity(start, end, expected_kw, max(firm_kw, 0), int(free.sum()), max(committed_kw, 0))
+    by_customer_kw = np.bincount(available, shares * deepest.expected_kw, len(portfolio.fleet)).astype(float)
+    yield Capacity(
+        start, end, expected_kw, max(firm_kw, 0), int(free.sum()), max(committed_kw, 0), None, by_customer_kw
+    )
 
 
 def _rota(portfolio: Portfolio, events: list[Event]) -> Rota:
