@@ -4,30 +4,30 @@ import asyncio
 import os
 import ssl
 import tempfile
-from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-import aiohttp
 from paho.mqtt.client import MQTTMessage
 from pydantic import ValidationError
 
 from curtaild.log import log
 from curtaild.mqtt.endpoint import Endpoint
 from curtaild.mqtt.session import Session, stay_connected
-from curtaild.parsing.errors import summarised
+from curtaild.parsing.errors import quoted, summarised
 from curtaild.parsing.settings import valid_filter
 from curtaild.programme.messages import Refused
 from curtaild.triggers.openadr.bridge3 import MOST_BYTES, Bridge3
+from curtaild.triggers.openadr.http import VtnError, repeat, session_with
 from curtaild.triggers.openadr.settings import OpenAdr3, checked_url
-from curtaild.triggers.openadr.vtn3 import Vtn, VtnError
+from curtaild.triggers.openadr.vtn3 import Vtn
 from curtaild.triggers.source import Line
 
-_LONGEST_RETRY_S = 60.0
 _REDISCOVER_S = 900
-_NOT_RETRIED = (400, 404, 409, 413, 422)
+_NOT_RETRIED = (400, 404, 413, 422)
+_HAS_IT = 409
 
 
 class Ven3:
@@ -38,59 +38,68 @@ class Ven3:
         self._refused: dict[str, str] = {}
 
     async def run(self) -> None:
-        connector = aiohttp.TCPConnector(ssl=self.settings.tls_context())
-        async with aiohttp.ClientSession(
-            connector=connector, timeout=aiohttp.ClientTimeout(total=30, sock_read=15)
-        ) as session:
+        async with session_with(self.settings.tls_context()) as session:
             self.vtn = Vtn(self.settings, session)
-            await asyncio.gather(*map(self._repeat, (self._sync, self._report, self._listen, self._pass_on)))
-
-    async def _repeat(self, work: Callable[[], Awaitable[None]]) -> None:
-        """Whatever the VTN does, the events in force stay as they are."""
-        delay_s = first_s = min(1.0, self.settings.poll_seconds)
-        while True:
-            try:
-                await work()
-                delay_s = first_s
-            except (VtnError, ValueError, LookupError, TypeError, AttributeError, OSError) as error:
-                cause = error if isinstance(error, VtnError) else f"its answer cannot be used ({error!r})"
-                log.warning(f"OpenADR 3 VTN: {cause}. Events in force go on; trying again in {delay_s:g} s.")
-                self.line.count_error()
-                await asyncio.sleep(delay_s)
-                delay_s = min(2 * delay_s, _LONGEST_RETRY_S, max(self.settings.poll_seconds, first_s) * 4)
+            tasks = (self._sync, self._report, self._listen, self._pass_on)
+            await asyncio.gather(
+                *(repeat(own, self.line, "OpenADR 3 VTN", self.settings.poll_seconds) for own in tasks)
+            )
 
     async def _sync(self) -> None:
         self._read_again.clear()
         expected, events = await self.line.change(Bridge3.live_ids), await self.vtn.events()
+        trouble = await self._read_programmes(events)
         await self.line.change(lambda bridge: self._take(bridge, events))
         # A listing can skip an item when another is deleted between pages, so an absence is confirmed.
         for event_id in set(expected) - {str(event["id"]) for event in events}:
             found = await self.vtn.event(event_id)
             await self.line.change(lambda bridge: self._take(bridge, [found]) if found else bridge.delete(event_id))  # noqa: B023
+        if trouble:
+            raise trouble
         with suppress(TimeoutError):
             await asyncio.wait_for(self._read_again.wait(), self.settings.poll_seconds)
             await asyncio.sleep(min(1, self.settings.poll_seconds))
 
-    def _take(self, bridge: Bridge3, events: list[dict[str, Any]]) -> None:
-        for event in events:
+    async def _read_programmes(self, events: list[dict[str, Any]]) -> VtnError | None:
+        """A programme that cannot be read holds up only the events that need its units, so the error is given back."""
+        named = {str(own) for event in events if (own := event.get("programID", event.get("program_id"))) is not None}
+        trouble = None
+        for program_id in sorted(named):
             try:
-                bridge.take(event)
-            except Refused as refusal:
-                if self._refused.get(str(event["id"])) != str(refusal) and len(self._refused) < 10_000:
-                    self._refused[str(event["id"])] = str(refusal)
-                    bridge.host.refuse(bridge.kind, str(refusal))
+                found = await self.vtn.programme(program_id)
+                await self.line.change(partial(Bridge3.take_programme, body=found | {"id": program_id}))
+            except VtnError as error:
+                trouble = error
+            except (Refused, ValidationError) as error:
+                words = summarised(error) if isinstance(error, ValidationError) else error
+                trouble = VtnError(f"the programme {quoted(program_id)} cannot be used: {words}")
+        return trouble
+
+    def _take(self, bridge: Bridge3, events: list[dict[str, Any]]) -> None:
+        with bridge.together():
+            for event in events:
+                try:
+                    bridge.take(event)
+                except Refused as refusal:
+                    if self._refused.get(str(event["id"])) != str(refusal) and len(self._refused) < 10_000:
+                        self._refused[str(event["id"])] = str(refusal)
+                        bridge.host.refuse(bridge.kind, str(refusal))
 
     async def _report(self) -> None:
         await asyncio.sleep(min(1, self.settings.poll_seconds))
-        for name, content in await self.line.read(lambda bridge: list(bridge.waiting.items())):
+        for name, content in await self.line.read(lambda bridge: list(bridge.outbox.waiting.items())):
+            refusal = None
             try:
                 await self.vtn.request("POST", "/reports", json=content)
                 log.info(f"Sent the OpenADR report {name}.")
             except VtnError as error:
-                if error.status not in _NOT_RETRIED:
+                if error.status == _HAS_IT:
+                    log.info(f"The VTN already has the report {name}.")
+                elif error.status in _NOT_RETRIED:
+                    refusal = f"The VTN will not take the report {name}: {error}."
+                else:
                     raise
-                log.warning(f"The VTN will not take the report {name}, or has it already: {error}.")
-            await self.line.change(lambda own: own.sent(name))  # noqa: B023
+            await self.line.change(partial(_done_with, name=name, refusal=refusal))
 
     async def _listen(self) -> None:
         found = await self.vtn.notifier()
@@ -144,6 +153,12 @@ class Ven3:
         return Endpoint(
             uri.hostname or "", uri.port or (8883 if tls else 1883), client_id, username, password, tls, 30, False
         )
+
+
+def _done_with(bridge: Bridge3, name: str, refusal: str | None) -> None:
+    bridge.outbox.remove(name)
+    if refusal:
+        bridge.host.refuse(bridge.kind, refusal)
 
 
 def _load_offered_certificate(context: ssl.SSLContext, login: dict[str, Any]) -> None:

@@ -8,18 +8,13 @@ from urllib.parse import quote, urljoin
 import aiohttp
 import pydantic_core
 
-from curtaild.triggers.openadr.bridge3 import MOST_BYTES
+from curtaild.triggers.openadr.http import VtnError, exchange
 from curtaild.triggers.openadr.settings import OpenAdr3, checked_url
 
 _PAGE = 50
-_MOST_PAGES = 200
+_MOST_PAGES = 500
+_NOT_OFFERED = (400, 403, 404, 405, 501)
 _Query = list[tuple[str, str]]
-
-
-class VtnError(Exception):
-    def __init__(self, reason: str, status: int = 0) -> None:
-        super().__init__(reason)
-        self.status = status
 
 
 class Notifier(NamedTuple):
@@ -35,18 +30,7 @@ class Vtn:
         self._renew_at, self._renewing = 0.0, asyncio.Lock()
 
     async def _send(self, method: str, url: str, **options: Any) -> Any:
-        """Errors name the request and the status, and never a body, which may echo a secret."""
-        try:
-            async with self.session.request(method, url, allow_redirects=False, **options) as reply:
-                if reply.status >= 300:
-                    raise VtnError(f"{method} {url} gave HTTP {reply.status}", reply.status)
-                body = bytearray()
-                async for piece in reply.content.iter_any():
-                    if len(body := body + piece) > 4 * MOST_BYTES:
-                        raise VtnError(f"{method} {url} gave more than {4 * MOST_BYTES:,} bytes")
-        except (aiohttp.ClientError, TimeoutError, ValueError) as error:
-            cause = error if isinstance(error, aiohttp.ClientConnectorError) else type(error).__name__
-            raise VtnError(f"{method} {url} failed: {cause}") from None
+        body = await exchange(self.session, method, url, **options)
         try:
             return pydantic_core.from_json(body)
         except ValueError:
@@ -117,7 +101,7 @@ class Vtn:
 
     def _targeting(self) -> _Query:
         own = self.settings
-        names = list(dict.fromkeys((*own.targets, *own.groups)))
+        names = own.granted
         if own.version == "3.0":
             return [("targetType", own.target_type), *(("targetValues", name) for name in names)] if names else []
         return [("targets", name) for name in names]
@@ -145,12 +129,30 @@ class Vtn:
                 return found
         return None
 
-    async def _optional(self, path: str) -> Any:
+    async def programme(self, program_id: str) -> dict[str, Any]:
+        """Empty where the VTN does not show it to us."""
+        queries = [[], *([self._targeting()] if self._targeting() else [])]
+        for query in queries:
+            found = await self._optional(f"/programs/{quote(program_id, safe='')}", params=query)
+            if isinstance(found, dict):
+                return found
+        for query in queries:  # some serve only the list
+            try:
+                listed = await self.listing("/programs", query)
+            except VtnError as error:
+                if error.status not in _NOT_OFFERED:
+                    raise
+            else:
+                if found := next((each for each in listed if str(each["id"]) == program_id), None):
+                    return found
+        return {}
+
+    async def _optional(self, path: str, **options: Any) -> Any:
         """For what a VTN need not offer."""
         try:
-            return await self.request("GET", path)
+            return await self.request("GET", path, **options)
         except VtnError as error:
-            if error.status in (400, 403, 404, 405, 501):
+            if error.status in _NOT_OFFERED:
                 return None
             raise
 
