@@ -7,7 +7,7 @@ from contextlib import closing
 import pytest
 from hypothesis import given
 
-from curtaild.triggers.openadr import reports, v3
+from curtaild.triggers.openadr import report_times, v3
 from curtaild.triggers.openadr.settings import OpenAdr3
 from harness.engine import Driver
 from harness.timing import T0, at
@@ -234,7 +234,7 @@ def test_a_mangled_notification_stops_nothing(desk, payload):
 def test_when_reports_fall_due(asked, expected):
     own = v3.Event.model_validate(event(values=[[1]] * 6, reportDescriptors=[{"payloadType": "BASELINE"} | asked]))
     when = v3.schedule(own, OpenAdr3(topic="t"), T0, "")
-    found = filter(None, (reports.nth_report(own, when, own.report_descriptors[0], number) for number in range(9)))
+    found = filter(None, (report_times.nth_report(own, when, own.report_descriptors[0], number) for number in range(9)))
     assert [((due - T0) / 60, [span.interval.id - 10 for span in spans]) for due, spans, _ in found] == expected
 
 
