@@ -251,3 +251,9 @@ def test_two_vens_give_their_reports_different_names(tmp_path):
             names |= {own["reportName"] for own in desk.bridge.outbox.waiting.values()}
     assert len(names) == 2
     assert max(map(len, names)) <= 128
+
+
+def test_stamps_with_no_date_do_not_lose_an_event_or_its_update(desk):
+    for value, stamp in ((1, "23:59:58"), (2, "00:00:03")):
+        desk.send(event(values=([value],), createdDateTime="23:59:58", modificationDateTime=stamp))
+    assert desk.asked() == [(0, 30, (100,))]

@@ -86,8 +86,8 @@ class Bridge3(VtnBridge):
         if deleted:
             body = {key: value for key, value in body.items() if key == "id" or "date" in key.lower()}
         event = v3.Event.model_validate(body)
-        created = v3.moment(event.created_date_time, settings) or 0
-        modified = v3.moment(event.modification_date_time, settings) or created
+        created = _stamped(event.created_date_time, settings)
+        modified = _stamped(event.modification_date_time, settings) or created
         when = v3.schedule(event, settings, now, self.seed)
         timeline, ignored = None, ["it has no intervals"]
         if when:
@@ -214,6 +214,14 @@ class Bridge3(VtnBridge):
         """The dispatcher's event for that time, or a stand-in where nobody was asked to do anything."""
         events = filter(None, (self.portfolio.book.events.get(issued.event_id) for issued in record.issued.values()))
         return next((e for e in events if e.start < end and e.end > start), CoreEvent.supposed(start, end))
+
+
+def _stamped(text: str | None, settings: OpenAdr3) -> float:
+    """0 where it is not known. The reference VTN for 3.0 stamps its objects with only a time of day."""
+    try:
+        return v3.moment(text, settings) or 0
+    except ValueError:
+        return 0
 
 
 def _supersedes(known: Record, body: dict[str, Any] | None, created: float, modified: float, aged: bool) -> bool:
