@@ -40,7 +40,8 @@ def curtaild(
 
 for panel, commands in {
     "Try it": (demo.demo, starting.init, planning.plan, forecasts.backtest),
-    "Run it": (service.check, service.run, service.reload, service.listen, service.backup, service.restore),
+    "Run it": (service.check, service.run, service.reload, service.listen, service.handover),
+    "Look after it": (service.backup, service.restore, service.migrate),
     "Operate it": (
         operating.status,
         operating.dispatch,
@@ -64,7 +65,7 @@ app.add_typer(exports, name="export", rich_help_panel="Data")
 def exit_code(error: Exception) -> int | None:
     """None for a fault of our own."""
     from curtaild.programme.messages import Refused
-    from curtaild.store.database import StateInUse, StoreError
+    from curtaild.store.sql import StateInUse, StoreError
 
     codes = {
         BadConfig: EX_CONFIG,

@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -27,7 +27,7 @@ def run(config: ConfigPath = DEFAULT_CONFIG) -> None:
 
     from curtaild.log import configure_logging, log
     from curtaild.service import main
-    from curtaild.store.database import StoreError
+    from curtaild.store.sql import StoreError
 
     settings, enrolment = read_setup(config)
     configure_logging(settings.log)
@@ -106,10 +106,10 @@ def backup(
 ) -> None:
     """Copy the state into one verified file, even while the daemon runs."""
     from curtaild.config.file import load_config
-    from curtaild.store import database
+    from curtaild.store import copying, database
 
     target = file / database.FILE_NAME if file.is_dir() else file
-    database.copy(load_config(config).state_dir / database.FILE_NAME, target)
+    copying.back_up(load_config(config).place(), target)
     print(f"Backed up to {target} ({target.stat().st_size / 1e6:,.1f} MB).")
 
 
@@ -118,11 +118,31 @@ def restore(
 ) -> None:
     """Put a backup in place. Stop the daemon, and move the old state aside, first."""
     from curtaild.config.file import load_config
-    from curtaild.store import database
+    from curtaild.store import copying
 
-    state_dir = load_config(config).state_dir
-    with database.sole_daemon(state_dir):
-        database.copy(file, state_dir / database.FILE_NAME)
-    print(
-        f"Restored into {state_dir}. On its next start the daemon sends every customer its state, under a higher seq."
-    )
+    copying.restore(file, place := load_config(config).place())
+    print(f"Restored into {place}. On its next start the daemon sends every customer its state, under a higher seq.")
+
+
+def migrate(
+    to: Annotated[Literal["postgres", "sqlite"], typer.Option(help="Where the state is to go.")],
+    config: ConfigPath = DEFAULT_CONFIG,
+) -> None:
+    """Copy the state between state_dir and store.url, and verify it. Stop the daemons first."""
+    from curtaild.config.file import load_config
+    from curtaild.store import copying
+
+    settings = load_config(config)
+    if (server := settings.store.server(settings.mqtt.prefix)) is None:
+        raise BadConfig(f"{config}: set store.url, to say which server the state is to go to or come from")
+    rows = copying.move(settings.state_dir, server, to_server=to == "postgres")
+    target, then = (server, "") if to == "postgres" else (settings.state_dir, " Now take store.url out.")
+    print(f"Copied {rows:,} rows to {target}, and verified them. The source is left as it was.{then}")
+
+
+def handover(config: ConfigPath = DEFAULT_CONFIG) -> None:
+    """Have this leader give way to a standby, and stand by itself."""
+    from curtaild.config.file import load_config
+    from curtaild.web.control_socket import ask
+
+    print(f"{printable(ask(load_config(config).state_dir, 'POST', '/api/handover')['leader'])} now leads.")

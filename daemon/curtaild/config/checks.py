@@ -1,4 +1,4 @@
-"""Read the configuration and the customers, and name every fault that can be found without connecting to anything."""
+"""Read the configuration and the customers, and name every fault that can be found without the broker."""
 
 import os
 from pathlib import Path
@@ -14,8 +14,10 @@ from curtaild.devices.switches import Switch, read_switches
 from curtaild.files.customers import Enrolment
 from curtaild.parsing.errors import BadConfig, quoted
 from curtaild.parsing.settings import is_loopback
-from curtaild.store.database import FILE_NAME, StoreError, peek
+from curtaild.store.database import FILE_NAME
 from curtaild.store.grid import check_grid
+from curtaild.store.opening import stored_grid
+from curtaild.store.sql import StoreError
 
 
 def read_setup(path: Path) -> tuple[Config, Enrolment]:
@@ -29,9 +31,8 @@ def read_setup(path: Path) -> tuple[Config, Enrolment]:
 
 def check_state(config: Config) -> None:
     """Raises BadConfig if the daemon would refuse the stored state under this configuration."""
-    path = config.state_dir / FILE_NAME
     try:
-        check_grid(path, peek(path, "state", "grid"), config.calendar())
+        check_grid(*stored_grid(config.place()), config.calendar())
     except StoreError as error:
         raise BadConfig(str(error)) from None
 
@@ -60,7 +61,9 @@ def check_setup(path: Path) -> tuple[Enrolment, list[str]]:
     except BadConfig as error:
         faults += error.faults
     try:
-        if os.access(config.state_dir, os.R_OK | os.W_OK | os.X_OK):
+        if config.store.url:
+            warnings += _server_notes(config)
+        elif os.access(config.state_dir, os.R_OK | os.W_OK | os.X_OK):
             check_state(config)
         elif os.path.exists(config.state_dir):
             warnings.append(f"{config.state_dir}: not checked, since only the daemon's user and root may open it")
@@ -83,6 +86,18 @@ def check_setup(path: Path) -> tuple[Enrolment, list[str]]:
     if not is_loopback(config.mqtt.address.name) and not config.mqtt.uses_tls:
         warnings.append(f"mqtt: the connection to {config.mqtt.host} is not encrypted; set tls = true")
     return enrolment, warnings + enrolment.notes
+
+
+def _server_notes(config: Config) -> list[str]:
+    """A server that cannot be reached just now is no fault of the configuration."""
+    try:
+        place, grid = stored_grid(config.place())
+    except (StoreError, BadConfig) as error:
+        return [f"the state was not checked: {error}"]
+    check_grid(place, grid, config.calendar())
+    if grid is None and (config.state_dir / FILE_NAME).exists():
+        return [f"{place} holds no state, but {config.state_dir} does: `curtaild migrate --to postgres` moves it"]
+    return []
 
 
 def _relay_notes(switches: list[Switch]) -> list[str]:

@@ -15,7 +15,8 @@ from curtaild.log import Log
 from curtaild.mqtt.settings import Mqtt
 from curtaild.parsing.dialect import Dialect
 from curtaild.parsing.settings import FilePath, Secret, Tls, Zone
-from curtaild.store.settings import Retention
+from curtaild.store.opening import Place
+from curtaild.store.settings import Retention, StoreSettings
 from curtaild.triggers.registry import TriggerTables
 from curtaild.web.settings import Http
 
@@ -30,12 +31,13 @@ class Config(DeviceTables, TriggerTables):
     customers_decimal: Literal["point", "comma"] | None = None
     """Likewise."""
     state_dir: FilePath = Field(Path("state"), validate_default=True)
-    """Holds the database, the lock and the control socket."""
+    """Holds the database unless `store.url` is set, the control socket, and a cache."""
     clock: Literal["system", "external"] = "system"
     """With `external`, time moves only with `dr/clock`."""
     interval_minutes: Literal[1, 2, 3, 5, 10, 15, 20, 30, 60] = 15
     """Fixed once the state has readings."""
     mqtt: Mqtt = Mqtt()
+    store: StoreSettings = StoreSettings()
     http: Http | None = None
     """Without this table, no port is opened."""
     baseline: Baseline = Baseline()
@@ -50,8 +52,12 @@ class Config(DeviceTables, TriggerTables):
     def zone(self) -> ZoneInfo:
         return ZoneInfo(self.timezone)
 
+    def place(self) -> Place:
+        """Where the state is."""
+        return self.store.server(self.mqtt.prefix) or self.state_dir
+
     def secrets(self) -> list[Secret]:
-        found = [self.mqtt.password]
+        found = [self.mqtt.password, self.store.password]
         if self.http:
             found.append(self.http.token)
         return found + [secret for source in self.trigger_sources().values() for secret in source.secrets()]

@@ -64,8 +64,7 @@ class Committer:
                 store.archive.append_journal(np.concatenate(self._readings))
             if changes or moved:
                 store.save(portfolio, changes)
-            for (kind, key), body in self.documents.items():
-                store.put(kind, key, body)
+            store.put_all(self.documents)
         self._readings.clear()
         self.documents.clear()
         self._saved_at = portfolio.now

@@ -42,8 +42,8 @@ from curtaild.service import state
 from curtaild.service.chores import Chores
 from curtaild.service.commits import Committer
 from curtaild.service.faults import Faults
-from curtaild.store.database import STORE_ERRORS
 from curtaild.store.records import Store
+from curtaild.store.sql import STORE_ERRORS
 from curtaild.triggers.source import Bridge, Host
 from curtaild.web.backend import EngineVitals
 

@@ -10,7 +10,7 @@ from curtaild.calendar import HOUR, MINUTE
 from curtaild.log import log
 from curtaild.mqtt.links import Message
 from curtaild.parsing.errors import printable
-from curtaild.store.database import STORE_ERRORS
+from curtaild.store.sql import STORE_ERRORS
 
 _PROBLEM_S = 5 * MINUTE  # so long after work last failed, unless it succeeds first
 _WARNING_S = HOUR

@@ -50,7 +50,7 @@ def _tiles(block: int, width: int, columns: dict[int, Series]) -> Iterator[Tiles
 def import_readings(config: Config, enrolled: Mapping[str, Customer], series: dict[str, Series]) -> bool:
     """True if anything changed. It writes in short transactions, between which a daemon can commit."""
     calendar = config.calendar()
-    with closing(Store(config.state_dir)) as store:
+    with closing(Store(config.place())) as store:
         with store.writing():
             store.fix_grid(calendar)
             ids = store.names("customers")
@@ -81,7 +81,7 @@ def import_readings(config: Config, enrolled: Mapping[str, Customer], series: di
 def usual_stored_kw(config: Config, customers: Collection[str]) -> dict[str, float]:
     """The mean size of each one's load in the last stored fortnight, where there is a day of it."""
     calendar, found = config.calendar(), dict[str, float]()
-    with closing(Store(config.state_dir, create=False)) as store, store.reading():
+    with closing(Store(config.place(), create=False)) as store, store.reading():
         ids = store.names("customers")
         history = LoadHistory(calendar, store.archive, len(ids.names))
         for block in {ids.numbers[name] // BLOCK for name in customers if name in ids.numbers}:
@@ -97,7 +97,7 @@ def import_events(
     config: Config, enrolled: Mapping[str, Customer], calls: dict[str, list[PastCall]]
 ) -> tuple[list[Event], list[str]]:
     """Gives the events that were new or changed, and notes."""
-    with closing(Store(config.state_dir)) as store, store.writing():
+    with closing(Store(config.place())) as store, store.writing():
         fleet, changed = state.load_fleet(store, enrolled), []
         known = {event.id: event for event in store.events()}
         notes: dict[str, None] = {}

@@ -1,22 +1,24 @@
 """Readings on disk: a journal of what was acknowledged, and the tiles that it is folded into."""
 
-import sqlite3
+import os
 from collections.abc import Iterator
+from itertools import groupby
 
 import numpy as np
 
 from curtaild.arrays import Floats, Records
-from curtaild.metering.history import Layer, Tiles, overlay
+from curtaild.metering.history import STAMPED_SLOTS, Layer, Tiles, overlay
 from curtaild.metering.readings import READING
 from curtaild.store.encoding import READING_LAYOUT, packed, unpacked
+from curtaild.store.sql import Database
 
 _KW = np.dtype("<f4")
 _LAYERS = ("stated", "derived")
 
 
 class StoredArchive:
-    def __init__(self, connection: sqlite3.Connection) -> None:
-        self._sql = connection.execute
+    def __init__(self, database: Database) -> None:
+        self._sql, self._insert = database.execute, database.insert
 
     def means(self, layer: Layer, block: int, slots: range) -> list[tuple[int, Floats]]:
         query = "SELECT slot, data FROM tiles WHERE layer = ? AND block = ? AND slot >= ? AND slot < ?"
@@ -29,30 +31,29 @@ class StoredArchive:
         data = b"".join(part for (part,) in self._sql(query, (block, slots.start, slots.stop)))
         return [unpacked(data, READING_LAYOUT, READING)] if data else []
 
+    def stamps(self, block: int, runs: range) -> list[tuple[int, int]]:
+        query = "SELECT run, stamp FROM tile_stamps WHERE block = ? AND run >= ? AND run < ? ORDER BY run"
+        return self._sql(query, (block, runs.start, runs.stop))
+
     def store(self, tiles: Tiles) -> int:
         """Gives the number of tiles that changed."""
-        changed = 0
-        for layer, new in (("stated", tiles.stated), ("derived", tiles.derived)):
-            for (block, slot), kw in sorted(new.items()):
-                changed += self._store_tile(layer, block, slot, kw)
-        for (block, slot), parts in tiles.points.items():
-            data = packed(np.concatenate(parts), READING_LAYOUT)
-            self._sql("INSERT INTO points (block, slot, data) VALUES (?, ?, ?)", (block, slot, data))
-        return changed
+        changed = [*self._changed("stated", tiles.stated), *self._changed("derived", tiles.derived)]
+        self._insert("tiles", "layer, block, slot, data", changed, replacing="layer, block, slot")
+        self._stamp({(block, slot // STAMPED_SLOTS) for _, block, slot, _ in changed})
+        points = ((*key, packed(np.concatenate(parts), READING_LAYOUT)) for key, parts in tiles.points.items())
+        self._insert("points", "block, slot, data", points)
+        return len(changed)
 
-    def _store_tile(self, layer: str, block: int, slot: int, kw: Floats) -> bool:
-        place = (layer, block, slot)
-        (old,) = self._sql("SELECT MAX(data) FROM tiles WHERE layer = ? AND block = ? AND slot = ?", place).fetchone()
-        if old is not None and layer == "stated":
-            kw = overlay(np.frombuffer(old, _KW), kw)
-        data = kw.astype(_KW).tobytes()
-        if data != old:
-            self._sql(
-                "INSERT INTO tiles (layer, block, slot, data) VALUES (?, ?, ?, ?)"
-                " ON CONFLICT (layer, block, slot) DO UPDATE SET data = excluded.data",
-                (*place, data),
-            )
-        return bool(data != old)
+    def _changed(self, layer: Layer, new: dict[tuple[int, int], Floats]) -> Iterator[tuple[str, int, int, bytes]]:
+        # Neighbours are looked up together.
+        for (block, _), keys in groupby(sorted(new), lambda key: (key[0], key[1] // STAMPED_SLOTS)):
+            slots = [slot for _, slot in keys]
+            stored = dict(self.means(layer, block, range(slots[0], slots[-1] + 1)))
+            for slot in slots:
+                old, kw = stored.get(slot), new[block, slot]
+                data = (overlay(old, kw) if layer == "stated" else kw).astype(_KW).tobytes()
+                if old is None or data != old.tobytes():
+                    yield layer, block, slot, data
 
     def append_journal(self, readings: Records) -> None:
         self._sql("INSERT INTO journal (data) VALUES (?)", (packed(readings, READING_LAYOUT),))
@@ -68,9 +69,7 @@ class StoredArchive:
         """The first slot with a tile, from `slot` on or from `slot` back."""
         pick, side = ("MAX", "<=") if backwards else ("MIN", ">=")
         query = f"SELECT {pick}(slot) FROM tiles WHERE layer = ? AND block = ? AND slot {side} ?"
-        found = [
-            each for layer in _LAYERS if (each := self._sql(query, (layer, block, slot)).fetchone()[0]) is not None
-        ]
+        found = [each for layer in _LAYERS if (each := self._sql(query, (layer, block, slot))[0][0]) is not None]
         return (max if backwards else min)(found, default=None)
 
     def spans(self, block: int, length: int, also: set[int]) -> Iterator[range]:
@@ -85,6 +84,11 @@ class StoredArchive:
                 "DELETE FROM tiles WHERE layer = ? AND block = ? AND slot >= ? AND slot < ?",
                 (layer, block, slots.start, slots.stop),
             )
+        self._stamp({(block, slot // STAMPED_SLOTS) for slot in slots})
+
+    def _stamp(self, runs: set[tuple[int, int]]) -> None:
+        stamp = int.from_bytes(os.urandom(7))
+        self._insert("tile_stamps", "block, run, stamp", [(*run, stamp) for run in runs], replacing="block, run")
 
     def delete_points(self, block: int, before_slot: int) -> None:
         self._sql("DELETE FROM points WHERE block = ? AND slot < ?", (block, before_slot))

@@ -5,10 +5,12 @@ import fcntl
 import json
 import os
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
+
+from curtaild.store.sql import Row, StateInUse, StoreError, damaged, on_conflict
 
 FILE_NAME = "curtaild.db"
 _APPLICATION_ID = 0x63757274
@@ -48,23 +50,16 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
         "CREATE TABLE kind_evidence (customer INTEGER, candidate TEXT, log_odds REAL NOT NULL, chosen INTEGER NOT NULL,"
         " PRIMARY KEY (customer, candidate)) WITHOUT ROWID",
     ),
+    # A stamp changes with any tile of its run of slots. `settled` has each customer's delivery in a closed event.
+    (
+        "CREATE TABLE tile_stamps (block INTEGER, run INTEGER, stamp INTEGER NOT NULL, PRIMARY KEY (block, run))"
+        " WITHOUT ROWID",
+        "CREATE TABLE settled (event TEXT PRIMARY KEY, data BLOB NOT NULL)",
+    ),
 )
 
 
-class StoreError(Exception):
-    """The state cannot be read or written. The text names the cause."""
-
-    logged = False
-
-
-STORE_ERRORS = (StoreError, sqlite3.Error)
-
-
-class StateInUse(StoreError):
-    pass
-
-
-def explained(path: Path, error: sqlite3.Error | OSError) -> StoreError:
+def explained(path: Path | str, error: sqlite3.Error | OSError) -> StoreError:
     name = getattr(error, "sqlite_errorname", "")
     if name == "SQLITE_FULL" or getattr(error, "errno", None) == errno.ENOSPC:
         return StoreError(f"{path}: the disk is full; nothing uncommitted was published or acknowledged")
@@ -79,14 +74,8 @@ def explained(path: Path, error: sqlite3.Error | OSError) -> StoreError:
     return StoreError(f"{path}: {getattr(error, 'strerror', None) or error}")
 
 
-def damaged(path: Path, detail: str) -> StoreError:
-    return StoreError(
-        f"{path}: the database is damaged ({detail}); it was left as it is: move it aside and restore a backup"
-    )
-
-
 @contextmanager
-def reported(path: Path) -> Iterator[None]:
+def reported(path: Path | str) -> Iterator[None]:
     try:
         yield
     except (sqlite3.Error, OSError) as error:
@@ -115,7 +104,7 @@ def connect(path: Path, *, create: bool) -> sqlite3.Connection:
             raise damaged(path, "it is missing, but its -wal file is there")
         if not create:
             empty = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
-            _migrate(empty)
+            migrate(empty)
             return empty
         _create(path)
     # SQLite would take an empty file for a new database, and every seq would start again.
@@ -123,13 +112,13 @@ def connect(path: Path, *, create: bool) -> sqlite3.Connection:
         raise damaged(path, "the file is cut short")
     connection = sqlite3.connect(path, timeout=_BUSY_S, isolation_level=None, check_same_thread=False)
     try:
-        version = _check_format(path, connection)
+        version = check_format(path, connection)
         if create and path.stat().st_size <= _CHECKED_BYTES:
             verify(path, connection)
         for pragma in ("journal_mode = WAL", "synchronous = FULL", f"journal_size_limit = {64 << 20}"):
             connection.execute(f"PRAGMA {pragma}")
         if version < len(MIGRATIONS):
-            _migrate(connection)
+            migrate(connection)
     except BaseException:
         connection.close()
         raise
@@ -147,12 +136,12 @@ def peek(path: Path, kind: str, key: str) -> Any:
         if not path.exists():
             return None
         with closing(sqlite3.connect(path, timeout=_BUSY_S)) as connection:
-            _check_format(path, connection)
+            check_format(path, connection)
             row = connection.execute("SELECT body FROM documents WHERE kind = ? AND key = ?", (kind, key)).fetchone()
     return None if row is None else json.loads(row[0])
 
 
-def _check_format(path: Path, connection: sqlite3.Connection) -> int:
+def check_format(path: Path, connection: sqlite3.Connection) -> int:
     if connection.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
         raise StoreError(f"{path}: this is not a curtaild database; it was left as it is")
     version: int = connection.execute("PRAGMA user_version").fetchone()[0]
@@ -171,7 +160,7 @@ def _give_to_owner_of_folder(path: Path) -> None:
             os.chown(path, folder.st_uid, folder.st_gid, follow_symlinks=False)
 
 
-def _migrate(connection: sqlite3.Connection) -> None:
+def migrate(connection: sqlite3.Connection) -> None:
     with transaction(connection):
         for statements in MIGRATIONS[connection.execute("PRAGMA user_version").fetchone()[0] :]:
             for statement in statements:
@@ -181,7 +170,7 @@ def _migrate(connection: sqlite3.Connection) -> None:
 
 
 @contextmanager
-def _new_file(path: Path) -> Iterator[sqlite3.Connection]:
+def new_file(path: Path) -> Iterator[sqlite3.Connection]:
     """A database that appears at `path` whole or not at all, and never in place of another file."""
     draft = path.with_name(f".{path.name}.{os.getpid()}.new")
     try:
@@ -208,8 +197,8 @@ def _new_file(path: Path) -> Iterator[sqlite3.Connection]:
 def _create(path: Path) -> None:
     path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     try:
-        with _new_file(path) as connection:
-            _migrate(connection)
+        with new_file(path) as connection:
+            migrate(connection)
             connection.execute("PRAGMA journal_mode = WAL")
     except FileExistsError:
         pass  # an import and the daemon started together
@@ -226,17 +215,21 @@ def transaction(connection: sqlite3.Connection, kind: str = "IMMEDIATE") -> Iter
             connection.execute("ROLLBACK")
 
 
+def refuse_if_there(path: Path) -> None:
+    if path.exists() or Path(f"{path}-wal").exists():
+        raise StoreError(
+            f"{path}: already exists, and is never overwritten: move it aside, with any -wal and -shm file"
+        )
+
+
 def copy(source: Path, target: Path) -> None:
     """A consistent, verified copy, even of a running daemon's file. A daemon started on it knows that it is one."""
     if not source.exists():
         raise StoreError(f"{source}: there is no such file")
-    if target.exists() or Path(f"{target}-wal").exists():
-        raise StoreError(
-            f"{target}: already exists, and is never overwritten: move it aside, with any -wal and -shm file"
-        )
+    refuse_if_there(target)
     with reported(source):
         original = sqlite3.connect(source, timeout=_BUSY_S)
-    with closing(original), reported(target), _new_file(target) as draft:
+    with closing(original), reported(target), new_file(target) as draft:
         with reported(source):
             if original.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
                 raise StoreError(f"{source}: this is not a curtaild database")
@@ -244,3 +237,50 @@ def copy(source: Path, target: Path) -> None:
         draft.execute("PRAGMA journal_mode = DELETE")
         verify(source, draft)
         draft.execute("INSERT OR REPLACE INTO documents VALUES ('state', 'restored', 'true')")
+
+
+class SqliteDatabase:
+    def __init__(self, path: Path | str, connection: sqlite3.Connection) -> None:
+        self._path, self._connection = path, connection
+
+    @classmethod
+    def open(cls, path: Path, *, create: bool) -> "SqliteDatabase":
+        with reported(path):
+            return cls(path, connect(path, create=create))
+
+    @property
+    def place(self) -> str:
+        return str(self._path)
+
+    def execute(self, statement: str, values: Sequence[Any] = ()) -> list[Row]:
+        return self._connection.execute(statement, values).fetchall()
+
+    def stream(self, statement: str) -> Iterable[Row]:
+        return self._connection.execute(statement)
+
+    def insert(self, table: str, columns: str, rows: Iterable[Row], *, replacing: str = "") -> None:
+        marks = ", ".join("?" for _ in columns.split(", "))
+        statement = f"INSERT INTO {table} ({columns}) VALUES ({marks})" + on_conflict(columns, replacing)
+        self._connection.executemany(statement, rows)
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        with reported(self._path), transaction(self._connection, "DEFERRED"):
+            yield
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        with reported(self._path), transaction(self._connection):
+            yield
+
+    def lineage(self) -> str:
+        return ""
+
+    def close(self) -> None:
+        self._connection.close()
+
+
+def empty(place: str) -> SqliteDatabase:
+    connection = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
+    migrate(connection)
+    return SqliteDatabase(place, connection)

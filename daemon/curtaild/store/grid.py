@@ -1,7 +1,5 @@
 """Stored readings are numbered by interval, so the grid cannot change under them."""
 
-from pathlib import Path
-
 from curtaild.calendar import MINUTE, Calendar
 from curtaild.parsing.errors import BadConfig
 
@@ -10,7 +8,7 @@ def grid_of(calendar: Calendar) -> list[int]:
     return [calendar.interval_s, calendar.shift_s]
 
 
-def check_grid(path: Path, stored: list[int] | None, calendar: Calendar) -> None:
+def check_grid(path: str, stored: list[int] | None, calendar: Calendar) -> None:
     if stored is not None and stored != grid_of(calendar):
         interval_s, _ = stored
         raise BadConfig(

@@ -17,7 +17,7 @@ def prune(store: Store, portfolio: Portfolio, readings_days: int) -> Iterator[No
     kept = sorted(
         (calendar.slot(event.start - lookback_days * DAY), calendar.slot(event.end + DAY))
         for event in portfolio.book.events.values()
-        if event.is_open or len(event.spells)
+        if event.is_open or (event.cached.status.customers_called if event.cached.status else len(event.spells))
     )
     for block in history.blocks:
         with store.writing():
