@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from curtaild.arrays import Records
 from curtaild.programme.events import Event
 from curtaild.programme.messages import Command, Decision
 
@@ -16,6 +17,7 @@ class Changes:
     with_new_spells: set[str] = field(default_factory=set)
     with_new_status: dict[str, Event] = field(default_factory=dict)
     learned: set[int] = field(default_factory=set)  # customers
+    settled: dict[str, Records] = field(default_factory=dict)  # by closed event
     controls: bool = False
 
     def __bool__(self) -> bool:

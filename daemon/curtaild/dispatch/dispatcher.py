@@ -15,8 +15,9 @@ from curtaild.dispatch.portfolio import Portfolio
 from curtaild.dispatch.status import status_of, unsettled_status
 from curtaild.dispatch.steering import Steering
 from curtaild.programme.events import Event
-from curtaild.programme.messages import Input
+from curtaild.programme.messages import Input, Status
 from curtaild.programme.words import counted
+from curtaild.settlement import delivery
 
 _CHORE_CUSTOMERS = 20_000  # old events times customers that one step may work through
 
@@ -88,7 +89,7 @@ class Dispatcher:
         portfolio = self.portfolio
         before, portfolio.controls.advanced = portfolio.controls.advanced, now
         portfolio.set_time(now)
-        holding = [event for event in self.book.events.values() if event.is_open or event.spells["open"].any()]
+        holding = [event for event in self.book.events.values() if event.is_open or event.holds_anyone]
         handing_over = [
             event for event in holding if event.is_open and now >= event.end and rules.followed(portfolio, event)
         ]
@@ -158,6 +159,12 @@ class Dispatcher:
             if len(customers):
                 self.note(event, "learned", f"Updated the estimates of {counted(len(customers))} from their meters.")
 
+    def _settle(self, event: Event) -> Status:
+        result = delivery.settle(self.portfolio, event)
+        if not event.is_open:
+            self.changes.settled[event.id] = result.by_customer()
+        return status_of(self.portfolio, event, result)
+
     def _refresh_statuses(self, new_intervals_since: int | None) -> None:
         def has_new_interval(event: Event) -> bool:
             settled_by = event.end + HOUR + self.portfolio.calendar.interval_s
@@ -175,7 +182,7 @@ class Dispatcher:
         for event in self._affordable(due):
             status, event.cached.stale = unsettled_status(event), False
             with self._guard(f"Settling event {event.id!r}"):
-                status = status_of(self.portfolio, event)
+                status = self._settle(event)
             self.changes.save(event)
             if status != event.cached.status or event.terms is not event.cached.status_terms:
                 if not event.is_open and event.progress.closing_kwh is None:

@@ -17,8 +17,7 @@ from curtaild.settlement.cap import CapRecord, judge_cap
 _NOTABLE = 0.1  # of the target
 
 
-def status_of(portfolio: Portfolio, event: Event) -> Status:
-    result = delivery.settle(portfolio, event)
+def status_of(portfolio: Portfolio, event: Event, result: delivery.Settlement) -> Status:
     status = _while_open(event, result) if event.is_open else _once_over(portfolio, event, result)
     return _under_cap(event, status, judge_cap(portfolio, event)) if event.is_cap else status
 

@@ -5,6 +5,7 @@ means derived from other readings are separate layers, so the result does not de
 deriving was done.
 """
 
+import hashlib
 import math
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
@@ -20,6 +21,7 @@ from curtaild.metering.registers import unsettled
 from curtaild.metering.spans import spans_of
 
 BLOCK = 1000  # a tile of float32 then fills one database page
+STAMPED_SLOTS = 32
 _MORE_THAN_ANY_SLOT = 2**40
 _FAST_S = 6 * MINUTE
 Layer = Literal["stated", "derived"]
@@ -45,6 +47,9 @@ class Archive(Protocol):
 
     def points(self, block: int, slots: range) -> list[Records]: ...
 
+    def stamps(self, block: int, runs: range) -> list[tuple[int, int]]:
+        """For runs of STAMPED_SLOTS: a number that is new whenever one of their tiles is."""
+
 
 def overlay(old: Floats | None, new: Floats) -> Floats:
     if old is None:
@@ -59,7 +64,7 @@ class MemoryArchive:
     """For backtests and simulations."""
 
     def __init__(self) -> None:
-        self.tiles = Tiles()
+        self.tiles, self._stores = Tiles(), 0
 
     def means(self, layer: Layer, block: int, slots: range) -> list[tuple[int, Floats]]:
         return _present(getattr(self.tiles, layer), block, slots)
@@ -67,7 +72,11 @@ class MemoryArchive:
     def points(self, block: int, slots: range) -> list[Records]:
         return [part for slot in slots for part in self.tiles.points.get((block, slot), ())]
 
+    def stamps(self, block: int, runs: range) -> list[tuple[int, int]]:
+        return [(run, self._stores) for run in runs]
+
     def store(self, tiles: Tiles) -> None:
+        self._stores += 1
         for key, tile in tiles.stated.items():
             self.tiles.stated[key] = overlay(self.tiles.stated.get(key), tile)
         self.tiles.derived |= tiles.derived
@@ -156,6 +165,18 @@ class LoadHistory:
         for block, place, columns in split_blocks(customers):
             kw[:, place] = self.read_block(block, slots, disputed=disputed)[:, columns]
         return kw
+
+    def fingerprint(self, block: int, slots: range) -> bytes:
+        """It differs if any of these means does, and takes far less than reading them all."""
+        # The latest are often not archived yet. Going by their values, that makes no difference.
+        runs = range(slots.start // STAMPED_SLOTS, slots.stop // STAMPED_SLOTS - 1)
+        latest = range(runs.stop * STAMPED_SLOTS, slots.stop)
+        digest = hashlib.sha256(self.read_block(block, latest).tobytes())
+        digest.update(repr(self.archive.stamps(block, runs)).encode())
+        for layer in (self._pending.stated, self._pending.derived):
+            for slot in sorted(slot for own, slot in layer if own == block and slots.start <= slot < latest.start):
+                digest.update(b"%d " % slot + layer[block, slot].tobytes())
+        return digest.digest()
 
     def minutes(self, slot: int, count: int, customers: Ints) -> Floats | None:
         """Means for `count` minutes from a slot's start, of meters that report that fast. None if none does."""

@@ -1,6 +1,8 @@
 """An event is its terms, its progress, and what was last worked out from the two."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,12 +47,37 @@ class Cached:
     stale: bool = False  # something has happened that the status does not show
 
 
+class Bulk(NamedTuple):
+    """The parts of an event's progress that grow with the fleet."""
+
+    spells: Records
+    ineligibility_at_start: Ints | None
+    members: Ints | None
+
+
 @dataclass(eq=False)
 class Event:
     id: str
     terms: Terms
     progress: Progress = field(default_factory=Progress)
     cached: Cached = field(default_factory=Cached)
+    _fetch: Callable[[], Bulk] | None = None  # while the bulk is out of memory
+
+    def set_aside(self, fetch: Callable[[], Bulk]) -> None:
+        """Drop the bulk, which is stored as it stands, until it is needed."""
+        progress, self._fetch = self.progress, fetch
+        progress.spells, progress.ineligibility_at_start, progress.members = no_spells(), None, None
+
+    def recall(self) -> Progress:
+        """The progress, with its bulk."""
+        if self._fetch:
+            self.progress.spells, self.progress.ineligibility_at_start, self.progress.members = self._fetch()
+            self._fetch = None
+        return self.progress
+
+    @property
+    def holds_anyone(self) -> bool:
+        return bool(self.progress.spells["open"].any())
 
     @classmethod
     def supposed(
@@ -83,7 +110,7 @@ class Event:
 
     @property
     def spells(self) -> Records:
-        return self.progress.spells
+        return self.recall().spells
 
     @property
     def served(self) -> Records:
@@ -143,4 +170,4 @@ class Event:
 
 
 def members_of(event: Event, fleet: Fleet) -> Ints:
-    return event.addressed(fleet) if event.progress.members is None else event.progress.members
+    return event.addressed(fleet) if (members := event.recall().members) is None else members

@@ -2,21 +2,19 @@
 capacity status, and pruning."""
 
 from collections.abc import Iterator
-
-import structlog
+from functools import partial
 
 from curtaild.calendar import DAY, HOUR, MINUTE
 from curtaild.config.model import Config
 from curtaild.dispatch.capacity import Capacity, capacity_in_steps
 from curtaild.dispatch.portfolio import Portfolio
+from curtaild.log import log
 from curtaild.mqtt.outgoing import Publication, capacity_payload, encoded
 from curtaild.mqtt.publications import Publisher
 from curtaild.programme.words import counted, kw
 from curtaild.store import retention
 from curtaild.store.records import Store
 from curtaild.web.views.common import silent_meters
-
-log = structlog.get_logger()
 
 _LOOKED_BACK_S = 5 * HOUR  # by an event that starts now
 
@@ -30,6 +28,7 @@ class Chores:
         self._offered_for: object = None
         self.silent_meters = 0
         self._pruned_day: int | None = None
+        self._tidied_hour: int | None = None
         self._warm_minute: int | None = None
         self._counted_minute: int | None = None
 
@@ -84,6 +83,9 @@ class Chores:
             )
             if self._offered_for != basis:
                 self._offered_for, self._running = basis, self._offer()
+            elif self._tidied_hour != now // HOUR:
+                self._tidied_hour = now // HOUR
+                self._set_old_events_aside()
             elif self._pruned_day != now // DAY:
                 self._pruned_day, self._running = now // DAY, self._prune()
         if self._running is None:
@@ -93,6 +95,12 @@ class Chores:
         except StopIteration:
             self._running = None
         return True
+
+    def _set_old_events_aside(self) -> None:
+        """Chores run between commits, and nothing changes the calls of an event that is long over."""
+        for event in self.portfolio.book.events.values():
+            if not (event.is_open or event.holds_anyone or event.cached.stale) and event.end < self.portfolio.now - DAY:
+                event.set_aside(partial(self.store.bulk, event.id))
 
     def _offer(self) -> Iterator[None]:
         calendar, window = self.portfolio.calendar, self.config.capacity

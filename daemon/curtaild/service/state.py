@@ -15,13 +15,18 @@ from curtaild.metering.history import LoadHistory
 from curtaild.programme.book import Book
 from curtaild.programme.fleet import Customer, Fleet
 from curtaild.store.records import Store
+from curtaild.store.shelf import FileShelf
+
+_SHELVED_FROM = 5000  # customers: for fewer, working the profiles out again takes no time
 
 
 def load_fleet(store: Store, customers: Mapping[str, Customer]) -> Fleet:
     return Fleet(customers, store.names("customers"), store.names("strategies"))
 
 
-def load_dispatcher(store: Store, config: Config, fleet: Fleet, guard: Guard = unguarded) -> Dispatcher:
+def load_dispatcher(
+    store: Store, config: Config, fleet: Fleet, guard: Guard = unguarded, *, as_daemon: bool = False
+) -> Dispatcher:
     calendar = config.calendar()
     store.check_grid(calendar)
     history = LoadHistory(calendar, store.archive, len(fleet), config.meters.max_gap_minutes * MINUTE)
@@ -29,6 +34,8 @@ def load_dispatcher(store: Store, config: Config, fleet: Fleet, guard: Guard = u
     history.points_kept_from = store.get("state", "points_kept_from", 0)
     book = Book(calendar, store.events())
     portfolio = Portfolio(fleet, config.policy(), history, book, store.experience(fleet), store.controls())
+    if len(fleet) >= _SHELVED_FROM:
+        portfolio.profiles.shelf = FileShelf(config.state_dir, writable=as_daemon)
     dispatcher = Dispatcher(portfolio, store.seq(len(fleet)), guard)
     dispatcher.take_readings(store.archive.journal())
     return dispatcher
@@ -40,7 +47,7 @@ def take_over(store: Store, config: Config, customers: Mapping[str, Customer], g
     fleet = load_fleet(store, customers)
     store.save_names("customers", fleet.ids)
     store.save_names("strategies", fleet.strategies)
-    dispatcher = load_dispatcher(store, config, fleet, guard)
+    dispatcher = load_dispatcher(store, config, fleet, guard, as_daemon=True)
     if imported := store.get("state", "imported"):
         dispatcher.readings_changed(*imported)
         store.put("state", "imported", None)
@@ -57,7 +64,7 @@ def snapshot(
     `learned` also takes in the events that no daemon has learned from yet, without storing that.
     """
     customers = config.read_customers().customers
-    with closing(Store(config.state_dir, create=False)) as store, store.reading():
+    with closing(Store(config.place(), create=False)) as store, store.reading():
         dispatcher = load_dispatcher(store, config, load_fleet(store, customers))
         portfolio = dispatcher.portfolio
         lasts = (store.archive.next_slot(block, 2**62, backwards=True) for block in portfolio.history.blocks)

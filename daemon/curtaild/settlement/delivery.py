@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from curtaild.arrays import Bools, Floats, Ints
+from curtaild.arrays import Bools, Floats, Ints, Records
 from curtaild.calendar import HOUR
 from curtaild.metering import series
 from curtaild.metering.series import overlap
@@ -181,6 +181,12 @@ class Settlement:
     def reduction_kw(self) -> Floats:
         """What was not measured counts as nothing."""
         return np.asarray(np.nan_to_num(self.baselines.kw - self.metered_kw).astype(float) * self.share)
+
+    def by_customer(self) -> Records:
+        rows = np.zeros(len(self.customers), [("customer", int), ("delivered_wh", np.int64), ("unmeasured", int)])
+        rows["customer"], rows["unmeasured"] = self.customers, self.unmeasured.sum(0)
+        rows["delivered_wh"] = np.round(self.reduction_kw.sum(0) * self.hours * 1000)
+        return rows
 
     def total(self, kw: Floats) -> Floats:
         """A sum by interval, over the customers that count and were measured."""

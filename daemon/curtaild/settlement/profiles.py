@@ -3,10 +3,11 @@
 The cache is a pure function of the history and the days called, so a restart changes no result.
 """
 
+import hashlib
 from collections import OrderedDict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -24,14 +25,24 @@ _CACHED_DAYS = 4
 _AT_ONCE = 250  # customers: their working arrays then fit in the processor's cache
 
 
+class Curve(Protocol):
+    """Positions x customers, in memory or on a shelf. Reading it may raise Unshelved."""
+
+    def __getitem__(self, positions: Ints, /) -> Floats: ...
+
+
+class Unshelved(Exception):
+    """A profile has gone from its shelf."""
+
+
 @dataclass(frozen=True)
 class Profile:
-    """One block of customers on one kind of day. Curves are positions x customers."""
+    """One block of customers on one kind of day."""
 
-    baseline_kw: Floats
-    load_kw: Floats
-    drift_kw: Floats
-    jitter_kw: Floats
+    baseline_kw: Curve
+    load_kw: Curve
+    drift_kw: Curve
+    jitter_kw: Curve
     noise_share: Floats
     lowest_kw: Floats
     highest_kw: Floats
@@ -41,6 +52,14 @@ class Profile:
     exports: Bools
     days_used: Ints  # customers last; 0 pads
     like_days: Bools  # False where the baseline fell back on days of the other kind
+
+
+class Shelf(Protocol):
+    """Keeps profiles out of memory, and over a restart. A `fingerprint` covers all that one was worked out from."""
+
+    def get(self, block: int, name: str, fingerprint: str) -> Profile | None: ...
+
+    def put(self, block: int, name: str, fingerprint: str, profile: Profile) -> Profile: ...
 
 
 class _Key(NamedTuple):
@@ -57,6 +76,7 @@ class Profiles:
         self._deepest_kw = deepest_kw
         self.history, self.calendar, self.rule, self._called_on = history, history.calendar, rule, called_on
         self.today = 0
+        self.shelf: Shelf | None = None
         self._cache: OrderedDict[_Key, Profile] = OrderedDict()
 
     def _key(self, block: int, day: int, ranked_by: tuple[int, ...] = ()) -> _Key:
@@ -66,11 +86,31 @@ class Profiles:
     def get(self, block: int, day: int, ranked_by: tuple[int, ...] = ()) -> Profile:
         key = self._key(block, day, ranked_by)
         if key not in self._cache:
-            self._cache[key] = self._build(key)
+            self._cache[key] = self._from_shelf(key, self.shelf) if self.shelf else self._build(key)
             while len(self._cache) > _CACHED_DAYS * len(self.history.blocks):
                 self._cache.popitem(last=False)
         self._cache.move_to_end(key)
         return self._cache[key]
+
+    def _from_shelf(self, key: _Key, shelf: Shelf) -> Profile:
+        days = range(key.before_day - self.rule.lookback_days, key.before_day)
+        slots = self.calendar.slots(self.calendar.midnight(days.start), self.calendar.midnight(days.stop))
+        digest = hashlib.sha256(self.history.fingerprint(key.block, slots))
+        about = key, self.rule, self.calendar.zone.key, slots, list(map(self.calendar.is_working, days))
+        digest.update(repr(about).encode())
+        for day in days:
+            digest.update(self._called_on(day)[key.block * BLOCK :][:BLOCK].tobytes())
+        name = f"{key.before_day}-{key.working:d}-{hashlib.sha256(repr(key.ranked_by).encode()).hexdigest()[:8]}"
+        place = key.block, name, digest.hexdigest()[:32]
+        return shelf.get(*place) or shelf.put(*place, self._build(key))
+
+    def _curve(self, name: str, positions: Ints, block: int, day: int, ranked_by: tuple[int, ...]) -> Floats:
+        try:
+            curve: Floats = getattr(self.get(block, day, ranked_by), name)[positions]
+        except Unshelved:
+            del self._cache[self._key(block, day, ranked_by)]
+            curve = getattr(self.get(block, day, ranked_by), name)[positions]
+        return curve
 
     def cached(self, block: int, day: int) -> Profile | None:
         return self._cache.get(self._key(block, day))
@@ -99,9 +139,9 @@ class Profiles:
         for day in np.unique(days).tolist():
             rows = np.flatnonzero(days == day)
             for block, place, columns in blocks:
-                profile = self.get(block, day, ranked_by)
                 for name, curve in result.items():
-                    curve[rows[0] : rows[-1] + 1, place] = getattr(profile, name)[positions[rows]][:, columns]
+                    own = self._curve(name, positions[rows], block, day, ranked_by)
+                    curve[rows[0] : rows[-1] + 1, place] = own[:, columns]
         return list(result.values())
 
     def figures(self, name: str, day: int, customers: Ints, ranked_by: tuple[int, ...] = ()) -> np.ndarray:

@@ -15,7 +15,7 @@ from curtaild.arrays import Ints, Records
 from curtaild.dispatch.portfolio import Controls
 from curtaild.estimation.experience import FleetExperience, Pool
 from curtaild.kinds import Kind
-from curtaild.programme.events import Cached, Event, Progress
+from curtaild.programme.events import Bulk, Cached, Event, Progress
 from curtaild.programme.messages import CapStatus, Status, Trigger
 from curtaild.programme.spells import SPELL
 from curtaild.programme.terms import Goal, Pause, Terms
@@ -28,6 +28,7 @@ SPELL_LAYOUT = np.dtype(
         ("expected_kw", "<f4"), ("open", "?"),
     ]
 )  # fmt: skip
+SETTLED_LAYOUT = np.dtype([("customer", "<i4"), ("delivered_wh", "<i8"), ("unmeasured", "<i4")])
 READING_LAYOUT = np.dtype(
     [
         ("customer", "<i4"), ("time", "<f8"), ("value", "<f8"), ("seconds", "<f4"), ("kind", "u1"),
@@ -145,6 +146,7 @@ def _from_text(text: str) -> Ints | None:
 
 def event_document(event: Event) -> Document:
     """All but the spells."""
+    event.recall()
     terms, progress, cached = event.terms, event.progress, event.cached
     return {
         "id": event.id,
@@ -156,6 +158,7 @@ def event_document(event: Event) -> Document:
         "goals_kw": [goal.kw for goal in terms.goals],
         "pauses": [[pause.since, pause.until] for pause in terms.pauses],
         "state": progress.state,
+        "holds_anyone": event.holds_anyone,
         "sent": progress.sent and _trigger_document(progress.sent),
         "operator_revision": progress.operator_revision,
         "through_api": progress.through_api,
@@ -177,7 +180,17 @@ def event_document(event: Event) -> Document:
     }
 
 
-def event_from(stored: Document, spells: bytes) -> Event:
+def bulk_from(stored: Document, spells: bytes) -> Bulk:
+    members = _from_text(stored.get("packed_members") or "")
+    return Bulk(
+        spells=unpacked(spells, SPELL_LAYOUT, SPELL).copy(),
+        ineligibility_at_start=_from_text(stored["packed_bars"]),
+        members=None if members is None else np.flatnonzero(members),
+    )
+
+
+def event_from(stored: Document) -> Event:
+    """Without its bulk."""
     terms = Terms(
         start=stored["start"],
         begins=stored["begins"] or stored["start"],
@@ -186,10 +199,8 @@ def event_from(stored: Document, spells: bytes) -> Event:
         goals=tuple(map(Goal, stored["goal_times"], stored["goals_kw"])),
         pauses=tuple(Pause(since, until) for since, until in stored["pauses"]),
     )
-    members = _from_text(stored.get("packed_members") or "")
     progress = Progress(
         state=stored["state"],
-        spells=unpacked(spells, SPELL_LAYOUT, SPELL).copy(),
         sent=_trigger(stored["sent"]) if stored.get("sent") else None,
         operator_revision=stored.get("operator_revision", 0),
         through_api=stored.get("through_api", False),
@@ -197,8 +208,6 @@ def event_from(stored: Document, spells: bytes) -> Event:
         reviewed_at=stored["reviewed"] or None,
         replanned_at=stored["replanned"] or None,
         reached=stored["reached"] or None,
-        ineligibility_at_start=_from_text(stored["packed_bars"]),
-        members=None if members is None else np.flatnonzero(members),
         closing_kwh=stored["closing_kwh"],
         learned=stored["learned"],
         taught=stored["taught"],

@@ -124,7 +124,7 @@ def _reasons(portfolio: Portfolio, customers: Ints, event: Event | None) -> list
         return None if ineligibility is None or customer >= len(ineligibility) else int(ineligibility[customer])
 
     at_present = rules.access(portfolio, event).ineligibility if event.is_open else None
-    at_start = event.progress.ineligibility_at_start
+    at_start = event.recall().ineligibility_at_start
     return [_reason(portfolio, event, each, of(each, at_present), of(each, at_start)) for each in customers.tolist()]
 
 

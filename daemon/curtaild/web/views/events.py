@@ -27,13 +27,12 @@ _MOST_DECISIONS = 500
 
 def summary(portfolio: Portfolio, event: Event) -> View:
     zone = portfolio.calendar.zone
-    called = len(event.customers_called)
     # An imported event has no status: nothing is published for it.
     known = {"id": event.id, "state": event.state, "start": iso(event.start, zone), "end": iso(event.end, zone)}
     fields = (
         dict(status_payload(event, zone))
         if event.cached.status
-        else known | {"reason": event.cached.reason, "customers_called": called}
+        else known | {"reason": event.cached.reason, "customers_called": len(event.customers_called)}
     )
     return fields | {
         "priority": event.trigger and event.trigger.priority,
