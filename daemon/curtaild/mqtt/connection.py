@@ -10,7 +10,7 @@ from itertools import groupby
 from aiomqtt import MqttError
 from paho.mqtt.client import MQTTMessage
 
-from curtaild.mqtt.endpoint import Endpoint
+from curtaild.mqtt.endpoint import Brokers, Endpoint
 from curtaild.mqtt.inbox import Arrival, Inbox
 from curtaild.mqtt.links import CaughtUp, Connected, Disconnected, Link, LinkChange, Message
 from curtaild.mqtt.outgoing import Publication
@@ -27,10 +27,17 @@ _LONGEST_BACKLOG_S = 60  # where no probe can mark its end
 
 class Connection:
     def __init__(
-        self, link: Link, endpoint: Endpoint, topics: Sequence[str], probe_topic: str | None, wake: Callable[[], None]
+        self,
+        link: Link,
+        brokers: Brokers,
+        as_client: Callable[[Endpoint], Endpoint],
+        topics: Sequence[str],
+        probe_topic: str | None,
+        wake: Callable[[], None],
     ) -> None:
         self.link, self.topics, self.probe_topic, self.inbox = link, topics, probe_topic, Inbox()
-        self._endpoint, self._wake = endpoint, wake
+        self._brokers, self._as_client, self._wake = brokers, as_client, wake
+        self._node: Endpoint | None = None  # the latest that was tried
         self._stem = probe_topic.rsplit("/", 2)[0] + "/" if probe_topic else ""
         self.session: Session | None = None  # once it is subscribed
         self.caught_up = False  # at least once, on this session
@@ -60,7 +67,10 @@ class Connection:
 
     async def keep(self, serve: Callable[[Session], Awaitable[None]], quiet: Callable[[], bool]) -> None:
         async def endpoint() -> Endpoint:
-            return self._endpoint
+            if self._node:
+                self._brokers.move_on_from(self._node)
+            self._node = self._brokers.current
+            return self._as_client(self._node)
 
         async def serve_and_watch(session: Session) -> None:
             self._announce(session)
@@ -73,7 +83,9 @@ class Connection:
                 self.session, self.caught_up = None, False
                 self.tell(session, Disconnected(self.link))
 
-        await stay_connected(endpoint, lambda: self.topics, self._receive, serve_and_watch, quiet=quiet)
+        await stay_connected(
+            endpoint, lambda: self.topics, self._receive, serve_and_watch, quiet=quiet, nodes=len(self._brokers)
+        )
 
     def _announce(self, session: Session) -> None:
         """Messages that waited may come before the subscriptions are confirmed."""
@@ -117,7 +129,9 @@ class Connection:
         if self.probe_topic:
             self._awaited_probe = _PROBE + b'"%s"}' % os.urandom(8).hex().encode()
             probe = Publication(self.probe_topic, self._awaited_probe, retain=False)
-            self.round_trip = await try_publishing(self._endpoint, "probe", probe, round_trip=True)
+            self.round_trip = await try_publishing(
+                self._as_client(self._node or self._brokers.current), "probe", probe, round_trip=True
+            )
         if self.round_trip is Trial.PASSED:
             quiet_for = 0
             while self._awaited_probe and quiet_for < _LOST_AFTER:  # a full queue drops the probe too

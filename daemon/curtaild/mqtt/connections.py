@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Coroutine, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 from curtaild.log import log
@@ -33,13 +34,26 @@ def presence(topics: Topics, state: Literal["online", "offline"]) -> Publication
 class Connections:
     """With no topics for the meters' link, there is only the control link."""
 
-    def __init__(self, settings: Mqtt, subscriptions: Mapping[Link, Sequence[str]], wake: Callable[[], None]) -> None:
-        self._settings, self._endpoint, self._topics = settings, settings.endpoint(), Topics(settings.prefix)
+    def __init__(
+        self,
+        settings: Mqtt,
+        subscriptions: Mapping[Link, Sequence[str]],
+        wake: Callable[[], None],
+        permit: Callable[[], bool] = lambda: True,
+    ) -> None:
+        self._settings, self._brokers, self._topics = settings, settings.brokers(permit), Topics(settings.prefix)
         self._links = {
-            link: Connection(link, self._endpoint_of(link, len(subscriptions)), topics, self._probe_topic(link), wake)
+            link: Connection(
+                link,
+                self._brokers,
+                partial(self._as_client, link, len(subscriptions)),
+                topics,
+                self._probe_topic(link),
+                wake,
+            )
             for link, topics in subscriptions.items()
         }
-        self._control, self._vetting = self._links[Link.CONTROL], Vetting(self._endpoint)
+        self._control, self._vetting = self._links[Link.CONTROL], Vetting(self._brokers)
         self._outbox: Outbox | None = None
         self._unanswered: set[str] = set()
         self._numbers = itertools.count(1)
@@ -47,8 +61,11 @@ class Connections:
         self._held: list[Publication] = []
         self._taken_from = self._control
 
-    def _endpoint_of(self, link: Link, links: int) -> Endpoint:
-        own = self._endpoint
+    @property
+    def _endpoint(self) -> Endpoint:
+        return self._brokers.current
+
+    def _as_client(self, link: Link, links: int, own: Endpoint) -> Endpoint:
         if link is Link.METERS:
             return replace(own, client_id=f"{own.client_id}-meters")
         name = own.client_id if links > 1 else f"{own.client_id}-replay"
@@ -82,7 +99,11 @@ class Connections:
 
     def warnings(self) -> list[str]:
         found = self._vetting.warnings() + (self._lost_probes() if self._heard else [])
-        if refused := [topic for topic in self._refused() if isinstance(topic, Dispensable)]:
+        refused: list[str] = [topic for topic in self._refused() if isinstance(topic, Dispensable)]
+        if (own := self._topics("status", "daemon")) in refused:
+            refused.remove(own)
+            found.append(f"A former leader's will could leave the status offline. Let the daemon's account read {own}.")
+        if refused:
             found.append(
                 f"Devices' own state cannot be read. Let the daemon's account subscribe to {', '.join(refused)}."
             )

@@ -3,6 +3,7 @@
 import ipaddress
 import re
 import ssl
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from urllib.parse import urlsplit
 
@@ -21,9 +22,28 @@ class Endpoint:
     durable: bool = True
     will: Publication | None = None
     websocket_path: str | None = None  # None for plain MQTT
+    permit: Callable[[], bool] = lambda: True  # without it, nothing goes out: another daemon may be leading
 
     def __str__(self) -> str:
         return f"{self.host}:{self.port}"
+
+
+class Brokers:
+    """The nodes of one broker. All our connections go to one, until that fails."""
+
+    def __init__(self, nodes: Sequence[Endpoint]) -> None:
+        self._nodes, self._turn = nodes, 0
+
+    def __len__(self) -> int:
+        return len(self._nodes)
+
+    @property
+    def current(self) -> Endpoint:
+        return self._nodes[self._turn]
+
+    def move_on_from(self, node: Endpoint) -> None:
+        if node is self.current:
+            self._turn = (self._turn + 1) % len(self._nodes)
 
 
 _PORTS = {"": 1883, "mqtt": 1883, "tcp": 1883, "mqtts": 8883, "ssl": 8883, "ws": 80, "wss": 443}
@@ -69,3 +89,11 @@ def _checked_name(name: str) -> str:
         if not re.fullmatch(r"([\w-]{1,63}\.)*[\w-]{1,63}\.?", name):
             raise ValueError("is not a host's name or address; a port goes in port, or in a URL") from None
     return name
+
+
+def listed_address(entry: str) -> Address:
+    """In a list, a host may bring its port: `name:port`, or `[address]:port`."""
+    if "://" not in entry and re.fullmatch(r"([^:]+|\[.+\]):\d+", entry):
+        url = urlsplit("//" + entry)
+        return Address(_checked_name(url.hostname or ""), "", url.port)
+    return address_of(entry)

@@ -93,6 +93,13 @@ class DaemonPayload(TypedDict):
     state: Literal["online", "offline"]
 
 
+class LeaderPayload(TypedDict):
+    """With `store.url`: the daemon that last took the lease. Each takeover raises `term`."""
+
+    leader: str
+    term: int
+
+
 class RejectedPayload(TypedDict):
     """A refused message. `suppressed` counts the refusals before it that the rate limit held back."""
 

@@ -5,6 +5,7 @@ beneath it. tests/mqtt/test_mqtt.py pins the private names that are used.
 """
 
 import asyncio
+import itertools
 import random
 import socket
 import ssl
@@ -59,10 +60,18 @@ class Session:
         self._paho.on_publish = lambda _client, _data, mid, *_: self.on_confirmed(mid)
         self._paho.on_connect = self._connected
         self._paho.on_socket_register_write = self._wants_to_write
+        self._permit, self._write = endpoint.permit, self._paho._sock_send
+        self._paho._sock_send = self._write_if_permitted  # type: ignore[method-assign]
         self.on_confirmed: Callable[[int], None] = lambda _: None
         self.resumed = False  # the broker still had our subscriptions, and what came for them
         self.refused: set[str] = set()  # subscriptions
         self._paused = self._got_one = False
+
+    def _write_if_permitted(self, buf: bytes | bytearray) -> int:
+        """Asked at the last moment, for every byte: a connect, a publish or an acknowledgement."""
+        if not self._permit():
+            raise ConnectionAbortedError("this daemon no longer leads")
+        return self._write(buf)
 
     def _received(self, receive: Receiver, message: paho.MQTTMessage) -> None:
         self._got_one = True
@@ -204,10 +213,11 @@ async def stay_connected(
     serve: Callable[[Session], Awaitable[None]],
     *,
     quiet: Callable[[], bool] = lambda: False,
+    nodes: int = 1,
 ) -> None:
-    """Reconnect with back-off until `serve` returns."""
+    """Reconnect with back-off until `serve` returns. The wait grows once each of the `nodes` has been tried."""
     delay_s = _FIRST_RETRY_S
-    while True:
+    for tries in itertools.count(1):
         place = await endpoint()
         session = Session(place, receive)
         try:
@@ -221,4 +231,5 @@ async def stay_connected(
             write = log.debug if quiet() else log.warning
             write(f"No connection to the broker at {place}: {cause(error)}. Trying again in {delay_s:g} s.")
         await asyncio.sleep(delay_s * random.uniform(0.8, 1))
-        delay_s = min(2 * delay_s, _LONGEST_RETRY_S)
+        if tries % nodes == 0:
+            delay_s = min(2 * delay_s, _LONGEST_RETRY_S / nodes)

@@ -1,10 +1,11 @@
 """The `[mqtt]` table."""
 
+from collections.abc import Callable
 from typing import Self
 
 from pydantic import Field, field_validator, model_validator
 
-from curtaild.mqtt.endpoint import Address, Endpoint, address_of
+from curtaild.mqtt.endpoint import Address, Brokers, Endpoint, address_of, listed_address
 from curtaild.parsing.ids import checked_id
 from curtaild.parsing.settings import FilePath, Secret, Tls, is_loopback, refuse_shared
 
@@ -12,6 +13,8 @@ from curtaild.parsing.settings import FilePath, Secret, Tls, is_loopback, refuse
 class Mqtt(Tls):
     host: str = Field("127.0.0.1", min_length=1)
     """A name or an address; or a URL that starts with `mqtt://`, `mqtts://`, `ws://` or `wss://`."""
+    hosts: tuple[str, ...] = ()
+    """In place of `host`: the nodes of one clustered broker, each perhaps as `name:port`. They are tried in turn."""
     port: int = Field(1883, ge=1, le=65535)
     """With a URL, the default is its port or its scheme's."""
     prefix: str = "dr"
@@ -41,6 +44,13 @@ class Mqtt(Tls):
         address_of(host)
         return host
 
+    @field_validator("hosts")
+    @classmethod
+    def _all_reachable(cls, hosts: tuple[str, ...]) -> tuple[str, ...]:
+        if len({listed_address(entry).encrypted for entry in hosts}) > 1:
+            raise ValueError("some are encrypted and some are not")
+        return hosts
+
     @field_validator("prefix")
     @classmethod
     def _topic_levels(cls, prefix: str) -> str:
@@ -50,7 +60,14 @@ class Mqtt(Tls):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         address = self.address
-        if address.stated_port and "port" in self.model_fields_set and address.stated_port != self.port:
+        if self.hosts and ("host" in self.model_fields_set or self.embedded):
+            raise ValueError("hosts takes the place of host, and is not for the embedded broker")
+        if (
+            not self.hosts
+            and address.stated_port
+            and "port" in self.model_fields_set
+            and address.stated_port != self.port
+        ):
             raise ValueError("host and port name different ports")
         if address.scheme in ("mqtt", "tcp", "ws") and self.uses_tls:
             raise ValueError(f"{address.scheme}:// is not encrypted, but TLS is set: use mqtts:// or wss://")
@@ -66,20 +83,33 @@ class Mqtt(Tls):
 
     @property
     def address(self) -> Address:
-        return address_of(self.host)
+        return self.addresses[0]
+
+    @property
+    def addresses(self) -> list[Address]:
+        return list(map(listed_address, self.hosts)) or [address_of(self.host)]
 
     @property
     def password(self) -> Secret:
         return Secret("password", self.password_file, self.password_env, self.password_credential)
 
     def endpoint(self) -> Endpoint:
-        return Endpoint(
-            self.address.name,
-            self.port if "port" in self.model_fields_set else self.address.port,
-            websocket_path=self.address.websocket_path,
-            client_id=self.client_id or f"curtaild-{self.prefix}",
-            username=self.username,
-            password=self.password.read(),
-            tls=self.tls_context() if self.uses_tls else None,
-            keepalive_s=self.keepalive_seconds,
-        )
+        return self.brokers().current
+
+    def brokers(self, permit: Callable[[], bool] = lambda: True) -> Brokers:
+        password, tls = self.password.read(), self.tls_context() if self.uses_tls else None
+        nodes = [
+            Endpoint(
+                address.name,
+                address.stated_port or (self.port if "port" in self.model_fields_set else address.port),
+                websocket_path=address.websocket_path,
+                client_id=self.client_id or f"curtaild-{self.prefix}",
+                username=self.username,
+                password=password,
+                tls=tls,
+                keepalive_s=self.keepalive_seconds,
+                permit=permit,
+            )
+            for address in self.addresses
+        ]
+        return Brokers(nodes)

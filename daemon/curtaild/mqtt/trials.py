@@ -12,7 +12,7 @@ from urllib.parse import quote
 import aiomqtt
 from paho.mqtt.client import MQTTMessage
 
-from curtaild.mqtt.endpoint import Endpoint
+from curtaild.mqtt.endpoint import Brokers, Endpoint
 from curtaild.mqtt.outgoing import Publication
 from curtaild.mqtt.session import Session
 
@@ -56,8 +56,8 @@ async def try_publishing(endpoint: Endpoint, name: str, publication: Publication
 class Vetting:
     """Keeps a message that the broker hangs up on from doing that to every new connection."""
 
-    def __init__(self, endpoint: Endpoint) -> None:
-        self._endpoint = endpoint
+    def __init__(self, brokers: Brokers) -> None:
+        self._brokers = brokers
         self._drops: dict[str, int] = {}  # by topic: how many connections in a row were lost with it unconfirmed
         self._spaces_pass = False
         self._refused_until: dict[str, float] = {}
@@ -89,7 +89,7 @@ class Vetting:
 
     async def _try(self, publication: Publication) -> Trial:
         for _ in range(_DROPS):
-            outcome = await try_publishing(self._endpoint, "trial", publication, round_trip=False)
+            outcome = await try_publishing(self._brokers.current, "trial", publication, round_trip=False)
             if outcome is not Trial.HUNG_UP:
                 break
         return outcome
