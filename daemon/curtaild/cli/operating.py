@@ -10,7 +10,7 @@ import typer
 from curtaild.cli import common
 from curtaild.cli.common import DEFAULT_CONFIG, AsJson, ConfigPath, print_json, print_pairs, print_table, when
 from curtaild.parsing.errors import BadInput, printable
-from curtaild.web.control_socket import NotRunning, ask
+from curtaild.web.control_socket import NotRunning, StandingBy, ask
 
 Yes = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first. Without a terminal, nothing is asked.")]
 CustomerId = Annotated[str, typer.Argument(help="The customer's id.")]
@@ -39,23 +39,29 @@ def status(config: ConfigPath = DEFAULT_CONFIG, as_json: AsJson = False) -> None
     """The daemon's health, the capacity on offer, and the running, coming and latest events."""
     try:
         view = ask(_state_dir(config), "GET", "/api/status")
-    except NotRunning:
+    except (NotRunning, StandingBy) as error:
         from curtaild.config.file import load_config
         from curtaild.service import queries
 
         view = queries.status(load_config(config))
+        if isinstance(error, StandingBy):
+            view["daemon"] = ask(_state_dir(config), "GET", "/api/health")
     if as_json:
         print_json(view)
         return
     health, offer = view["daemon"], view["capacity"]
     running = health and _MODES[view["mode"]] + ("" if health["broker"] else "; NO CONNECTION TO THE BROKER")
+    if health and health["role"] == "standby":
+        running = f"standing by for {health['leader'] or 'a leader'}; this is what is stored"
+    elif health and health["leader"]:
+        running += f", as the leader {health['leader']}"
     pairs = [
         ("daemon", running or "NOT RUNNING; this is what it last stored"),
         ("time", f"{when(view['now'])} ({view['timezone']})"),
         (
             "customers",
             f"{view['customers']:,}, {view['excluded']:,} excluded"
-            + (f", {view['silent_meters']:,} with a silent meter" if health else ""),
+            + (f", {view['silent_meters']:,} with a silent meter" if "silent_meters" in view else ""),
         ),
     ]
     if offer:
@@ -201,7 +207,7 @@ def explain(
     """Why a customer was or was not called, and what it is thought to be good for."""
     try:
         view = ask(_state_dir(config), "GET", f"/api/customers/{quote(customer, safe='')}", event=event or "")
-    except NotRunning:
+    except (NotRunning, StandingBy):
         from curtaild.config.file import load_config
         from curtaild.service import queries
 

@@ -17,6 +17,7 @@ def run(config: ConfigPath = DEFAULT_CONFIG) -> None:
     configuration, 75 if another daemon has the state, and 74 if the state cannot be read or written.
     """
     import asyncio
+    import gc
     import signal
 
     from curtaild.config.checks import read_setup
@@ -29,6 +30,7 @@ def run(config: ConfigPath = DEFAULT_CONFIG) -> None:
     from curtaild.service import main
     from curtaild.store.sql import StoreError
 
+    gc.disable()  # until it has started: a large fleet's objects would be walked again and again
     settings, enrolment = read_setup(config)
     configure_logging(settings.log)
     try:
@@ -42,6 +44,8 @@ def run(config: ConfigPath = DEFAULT_CONFIG) -> None:
     except Exception:
         log.exception("Stopping through a fault in curtaild.")
         sys.exit(1)
+    finally:
+        gc.enable()
 
 
 def reload(config: ConfigPath = DEFAULT_CONFIG) -> None:

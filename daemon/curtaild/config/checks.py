@@ -83,8 +83,8 @@ def check_setup(path: Path) -> tuple[Enrolment, list[str]]:
         faults += error.faults
     if faults:
         raise BadConfig(*faults)
-    if not is_loopback(config.mqtt.address.name) and not config.mqtt.uses_tls:
-        warnings.append(f"mqtt: the connection to {config.mqtt.host} is not encrypted; set tls = true")
+    if (far := [own.name for own in config.mqtt.addresses if not is_loopback(own.name)]) and not config.mqtt.uses_tls:
+        warnings.append(f"mqtt: the connection to {far[0]} is not encrypted; set tls = true")
     return enrolment, warnings + enrolment.notes
 
 

@@ -12,11 +12,10 @@ from curtaild.log import log
 from curtaild.mqtt.outgoing import Publication, capacity_payload, encoded
 from curtaild.mqtt.publications import Publisher
 from curtaild.programme.words import counted, kw
+from curtaild.service.state import days_in_need
 from curtaild.store import retention
 from curtaild.store.records import Store
 from curtaild.web.views.common import silent_meters
-
-_LOOKED_BACK_S = 5 * HOUR  # by an event that starts now
 
 
 class Chores:
@@ -60,7 +59,7 @@ class Chores:
         portfolio, now = self.portfolio, self.portfolio.now
         if not portfolio.has_time or self._warm_minute == now // MINUTE:
             return False
-        for day in sorted({portfolio.calendar.day(now), portfolio.calendar.day(now - _LOOKED_BACK_S)}):
+        for day in days_in_need(portfolio):
             for block in portfolio.history.blocks:
                 if portfolio.profiles.cached(block, day) is None:
                     portfolio.profiles.get(block, day)

@@ -15,9 +15,11 @@ from curtaild.mqtt.inbox import Arrival
 from curtaild.mqtt.links import AllConfirmed, Incoming
 from curtaild.service import systemd
 from curtaild.service.engine import Engine, Output
-from curtaild.web.backend import EngineVitals, LoopVitals
+from curtaild.store.sql import OutOfReach
+from curtaild.web.backend import EngineVitals, LoopVitals, NotLeading, Role
 
 Result = TypeVar("Result")
+_OVER = "this daemon stopped leading before it could confirm that; see whether it was done"
 _CHORE_EVERY_S = 0.5  # however busy the loop is
 _WATCHDOG_EVERY_S = 0.4
 _BUSY_PUBLISHING = 100  # messages that wait, beyond which chores do too
@@ -38,15 +40,18 @@ class _Job:
 
 
 class Daemon:
-    def __init__(self, engine: Engine) -> None:
-        """From here on, the engine is touched only in its own thread."""
+    role = Role()
+
+    def __init__(self, engine: Engine, permit: Callable[[], bool] = lambda: True) -> None:
+        """From here on, the engine is touched only in its own thread. Without the `permit`, nothing is sent."""
+        self._permit, self._is_over = permit, False
         self.source_errors = 0
         self.warnings: dict[str, str] = {}  # by subject, of the tasks around the loop
         self._reported: tuple[str, ...] = ()
         self._engine, self._worker = engine, ThreadPoolExecutor(1, "engine")
         self._output = engine.take_output()
         self._wake, self._stopping = asyncio.Event(), False
-        self._connections = Connections(engine.config.mqtt, engine.subscriptions(), self._wake.set)
+        self._connections = Connections(engine.config.mqtt, engine.subscriptions(), self._wake.set, permit)
         self._status = self._connections.in_words()
         self._jobs: deque[_Job] = deque()
         self._last_step = self._last_chore = self._last_watchdog = time.monotonic()
@@ -70,6 +75,8 @@ class Daemon:
 
     async def call(self, job: Callable[[Engine], Result]) -> Result:
         """Run `job` in the engine's thread, between messages. What it changed is committed by the time this returns."""
+        if self._is_over:
+            raise NotLeading(_OVER)
         done: asyncio.Future[Result] = asyncio.get_running_loop().create_future()
         self._jobs.append(_Job(job, done))
         self._wake.set()
@@ -97,7 +104,10 @@ class Daemon:
             for task in tasks:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
-            self._worker.shutdown()
+            self._is_over = True
+            for job in self._jobs:
+                job.finish(NotLeading(_OVER))
+            await asyncio.to_thread(self._worker.shutdown)
 
     async def _control_loop(self) -> None:
         connections, chores_left = self._connections, True
@@ -105,8 +115,10 @@ class Daemon:
             if not (chores_left or connections.backlog or self._jobs or self._output.wants_step):
                 await self._sleep_until_woken_or_next_second()
             self._wake.clear()
+            if not self._permit():
+                raise OutOfReach("the lease has run out")
             arrivals = connections.take()
-            job = self._jobs.popleft() if self._jobs and not connections.orders_wait else None
+            job = self._jobs[0] if self._jobs and not connections.orders_wait else None
             chore_due = not (arrivals or job) or time.monotonic() - self._last_chore > _CHORE_EVERY_S
             await self._step(arrivals, job)
             if chore_due:
@@ -130,7 +142,7 @@ class Daemon:
         outcome = await self._in_engine(work)
         self._connections.acknowledge(arrivals)
         if job:
-            job.finish(outcome)
+            self._jobs.popleft().finish(outcome)
 
     async def _chore_if_free(self) -> bool:
         """True if there may be more."""

@@ -22,6 +22,7 @@ from curtaild.files.customers import Enrolment
 from curtaild.log import log
 from curtaild.metering.readings import MARK
 from curtaild.mqtt import incoming, schemas
+from curtaild.mqtt.connections import presence
 from curtaild.mqtt.links import (
     AllConfirmed,
     CaughtUp,
@@ -33,7 +34,7 @@ from curtaild.mqtt.links import (
     Links,
     Message,
 )
-from curtaild.mqtt.outgoing import Publication, Topics, encoded
+from curtaild.mqtt.outgoing import LeaderPayload, Publication, Topics, encoded
 from curtaild.mqtt.publications import Publisher
 from curtaild.mqtt.rejections import Rejections
 from curtaild.parsing.errors import BadInput, summarised
@@ -43,13 +44,22 @@ from curtaild.service.chores import Chores
 from curtaild.service.commits import Committer
 from curtaild.service.faults import Faults
 from curtaild.store.records import Store
-from curtaild.store.sql import STORE_ERRORS
+from curtaild.store.sql import STORE_ERRORS, Database
 from curtaild.triggers.source import Bridge, Host
 from curtaild.web.backend import EngineVitals
 
 Result = TypeVar("Result")
 _SENDERS_FAULTS = (Refused, BadInput, ValidationError)
 _CHORES = "Background work"
+
+
+@dataclass(frozen=True)
+class Term:
+    """One daemon's time as the leader."""
+
+    leader: str
+    number: int
+    database: Database  # which commits only during it
 
 
 @dataclass(frozen=True)
@@ -64,7 +74,10 @@ class Output:
 
 
 class Engine:
-    def __init__(self, config: Config, enrolment: Enrolment, wall_clock: Callable[[], float]) -> None:
+    def __init__(
+        self, config: Config, enrolment: Enrolment, wall_clock: Callable[[], float], term: Term | None = None
+    ) -> None:
+        self._term = term
         self.wall_clock, self.topics = wall_clock, Topics(config.mqtt.prefix)
         self.external = config.clock == "external"
         self._order_topics = tuple(self.topics(name, "") for name in ("events", "replies", "clock"))
@@ -77,7 +90,7 @@ class Engine:
         self._uncommitted_orders: list[Message] = []
         self._faults = Faults(config.state_dir)
         self._follow_up_due = False
-        self.store = Store(config.state_dir)
+        self.store = Store(term.database if term else config.place())
         self._committer = Committer(self.store, every_tick=self.external)
         try:
             self._load(config, enrolment)
@@ -98,7 +111,10 @@ class Engine:
             self.portfolio = portfolio = self.dispatcher.portfolio
             self._relays = Relays(portfolio, read_switches(config, enrolment), store.all, save)
             self._meters = MeterMessages(config.meter_context(), portfolio.fleet, self._meter_faults, store.all(MEMORY))
-            host = Host(self.dispatcher, store, save, self._refuse, f"{config.mqtt.prefix} {config.mqtt.host}")
+            # It is stored, so that a standby on another broker's node draws and names things alike.
+            installation = store.get("state", "installation", f"{config.mqtt.prefix} {config.mqtt.host}")
+            store.put("state", "installation", installation)
+            host = Host(self.dispatcher, store, save, self._refuse, installation)
             self.bridges = {name: source.open_bridge(host) for name, source in config.trigger_sources().items()}
         self.config, self._enrolment = config, enrolment
         portfolio.history.faults = self._meter_faults
@@ -112,7 +128,9 @@ class Engine:
         # A lost or restored state must not send a seq that a customer has seen, so the wall clock sets a floor.
         wall_ms, controls = int(self.wall_clock() * 1000), self.portfolio.controls
         with self.store.reading():
-            restored = self.store.get("state", "restored")
+            lineage = self.store.database.lineage()
+            restored = self.store.get("state", "restored") or self.store.get("state", "lineage", lineage) != lineage
+        self._committer.save("state", "lineage", lineage or None)
         if restored:
             self.dispatcher.reissue(max(wall_ms, controls.seq_floor, int(self.dispatcher.orders.seq.max(initial=0))))
             self._committer.save("state", "restored", None)
@@ -121,8 +139,9 @@ class Engine:
         if not self.external:
             self.dispatcher.fleet_changed()
             self.portfolio.set_time(int(self.wall_clock()))
-        with self._faults(_CHORES), self.store.reading():
-            self._chores.warm_up()
+        if self.portfolio.book.open():  # otherwise the chores do it, with the daemon online
+            with self._faults(_CHORES), self.store.reading():
+                self._chores.warm_up()
         self.commit(checkpoint=True)
 
     def reload(self, config: Config, enrolment: Enrolment) -> None:
@@ -142,6 +161,7 @@ class Engine:
         """On the external clock, all inputs must come in one order, and so over one link."""
         orders = [self.topics("events"), self.topics("replies", "#"), self.topics("clock")]
         orders += [bridge.topic for bridge in self.bridges.values() if bridge.topic]
+        orders += [Dispensable(self.topics("status", "daemon"))] if self._term else []
         readings = list(dict.fromkeys(self._meters.subscriptions))
         states = without_overlap([*readings, *self._meters.sources.optional_subscriptions, *self._relays.subscriptions])
         devices = readings + [Dispensable(topic) for topic in states if topic not in readings]
@@ -279,6 +299,11 @@ class Engine:
         if not payload:  # a probe, or someone cleared a retained message
             return
         aged = message.retained if self.external or now is None else self._links.may_be_old(message, now)
+        if topic == self.topics("status", "daemon"):
+            # A former leader's will may come late. Before we are connected, our own word is still to follow.
+            if payload == presence(self.topics, "offline").payload and self._links.connection is not None:
+                self._urgent.append(presence(self.topics, "online"))
+            return
         if bridge := self._bridge_for(topic):
             with self.changing():
                 bridge.receive(payload, retained=message.retained, waited=aged)
@@ -428,4 +453,7 @@ class Engine:
         if self.external:  # an echo promises that all before it is out, so nothing may wait
             current, rest = current + rest, []
         self._urgent, self._later = current + self._chores.retained() + self._urgent, rest
+        if self._term:
+            leader = LeaderPayload(leader=self._term.leader, term=self._term.number)
+            self._urgent.append(Publication(self.topics("status", "leader"), encoded(leader)))
         self._relays.resend()

@@ -1,9 +1,10 @@
 """Connects each source's task with its bridge in the engine."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from curtaild.config.model import Config
 from curtaild.service.daemon import Daemon
 from curtaild.service.engine import Engine
 
@@ -27,3 +28,9 @@ class SourceLine:
 
     def count_error(self) -> None:
         self.daemon.source_errors += 1
+
+
+def clients_of(daemon: Daemon, config: Config) -> Iterator[Coroutine[Any, Any, None]]:
+    for name, source in config.trigger_sources().items():
+        if client := source.client(SourceLine(daemon, name)):
+            yield client

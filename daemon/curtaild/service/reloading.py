@@ -1,6 +1,7 @@
 """Read the configuration and the customers again, for SIGHUP and `curtaild reload`."""
 
 import asyncio
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,43 +13,62 @@ from curtaild.parsing.errors import BadConfig, BadInput, not_reloaded
 from curtaild.programme.words import counted
 from curtaild.service.daemon import Daemon
 from curtaild.triggers.registry import TriggerTables
+from curtaild.web.backend import NotLeading
 
 _NEED_RESTART = (
-    *("timezone", "state_dir", "clock", "interval_minutes", "mqtt", "http", "log"),
+    *("timezone", "state_dir", "clock", "interval_minutes", "mqtt", "store", "http", "log"),
     *TriggerTables.model_fields,
 )
 
 
 class Reloader:
-    def __init__(self, daemon: Daemon, path: Path, running: Config) -> None:
-        self._daemon, self._path, self._one_at_a_time = daemon, path, asyncio.Lock()
-        self._kept = {key: getattr(running, key) for key in _NEED_RESTART}
+    """It has the configuration and the customers that are in force, also while there is no `daemon`."""
+
+    def __init__(self, path: Path, config: Config, enrolment: Enrolment) -> None:
+        self.config, self.enrolment, self.warnings = config, enrolment, dict[str, str]()
+        self.daemon: Daemon | None = None
+        self._path, self.one_at_a_time = path, asyncio.Lock()
+        self._kept = {key: getattr(config, key) for key in _NEED_RESTART}
 
     async def reload(self) -> dict[str, Any]:
         """Raises BadConfig, with everything left as it was."""
-        async with self._one_at_a_time:
+        async with self.one_at_a_time:
             try:
                 config, enrolment = await asyncio.to_thread(self._read)
             except BadInput as error:
-                self._daemon.warnings["reload"] = words = not_reloaded(error)
+                self.warnings["reload"] = words = not_reloaded(error)
                 log.error(words)
                 raise BadConfig(words) from None
-            try:
-                await self._daemon.call(lambda engine: engine.reload(config.model_copy(update=self._kept), enrolment))
-            except Exception:
-                self._daemon.stop()
-                log.error(words := "The reload failed part-way, so the daemon stops, to be started afresh.")
-                raise BadConfig(words) from None
-            await self._daemon.resubscribe()
-        self._daemon.warnings.pop("reload", None)
+            self.config, self.enrolment = config.model_copy(update=self._kept), enrolment
+            if daemon := self.daemon:
+                await self._hand_to(daemon)
+        self.warnings.pop("reload", None)
         notes = [*enrolment.notes]
         if waiting := [key for key, value in self._kept.items() if value != getattr(config, key)]:
             notes.append(f"Changes to {', '.join(waiting)} take effect only after a restart.")
         for note in notes:
             log.warning(note)
         log.info(f"Reloaded, with {counted(len(enrolment.customers))}.")
-        vitals = self._daemon.loop_vitals
-        return {"customers": len(enrolment.customers), "warnings": [*notes, *vitals.problems, *vitals.warnings]}
+        if daemon:
+            notes += [*daemon.loop_vitals.problems, *daemon.loop_vitals.warnings]
+        return {"customers": len(enrolment.customers), "warnings": notes}
+
+    async def _hand_to(self, daemon: Daemon) -> None:
+        try:
+            await daemon.call(lambda engine: engine.reload(self.config, self.enrolment))
+            await daemon.resubscribe()
+        except NotLeading:
+            pass  # its next term starts from the new ones
+        except Exception:
+            daemon.stop()
+            log.error(words := "The reload failed part-way, so the daemon stops, to be started afresh.")
+            raise BadConfig(words) from None
+
+    async def reload_on(self, hung_up: asyncio.Event) -> None:
+        while await hung_up.wait():
+            hung_up.clear()
+            with suppress(BadConfig):  # it has been logged
+                await self.reload()
 
     def _read(self) -> tuple[Config, Enrolment]:
         config, enrolment = read_setup(self._path)

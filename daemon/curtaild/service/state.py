@@ -1,12 +1,12 @@
 """Build the dispatcher from the configuration and the store."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 
 import numpy as np
 
-from curtaild.calendar import DAY, MINUTE
+from curtaild.calendar import DAY, HOUR, MINUTE
 from curtaild.config.model import Config
 from curtaild.dispatch.dispatcher import Dispatcher
 from curtaild.dispatch.guard import Guard, unguarded
@@ -17,6 +17,7 @@ from curtaild.programme.fleet import Customer, Fleet
 from curtaild.store.records import Store
 from curtaild.store.shelf import FileShelf
 
+_LOOKED_BACK_S = 5 * HOUR
 _SHELVED_FROM = 5000  # customers: for fewer, working the profiles out again takes no time
 
 
@@ -79,3 +80,23 @@ def snapshot(
                 dispatcher.readings_changed(*imported)
             dispatcher.learn()
         yield dispatcher, store
+
+
+def shelve_profiles(config: Config, customers: Mapping[str, Customer], goes_on: Callable[[], bool]) -> None:
+    """For a standby, so that it need not work them out when it takes over. It writes nothing to the store."""
+    if len(customers) < _SHELVED_FROM:
+        return
+    with closing(Store(config.place(), create=False)) as store:
+        with store.reading():
+            portfolio = load_dispatcher(store, config, load_fleet(store, customers), as_daemon=True).portfolio
+        portfolio.set_time(portfolio.now if config.clock == "external" else int(time.time()))
+        for day in days_in_need(portfolio):
+            for block in portfolio.history.blocks:
+                if goes_on():
+                    with store.reading():
+                        portfolio.profiles.get(block, day)
+
+
+def days_in_need(portfolio: Portfolio) -> list[int]:
+    """Those whose profiles an event that starts now would use."""
+    return sorted({portfolio.calendar.day(portfolio.now), portfolio.calendar.day(portfolio.now - _LOOKED_BACK_S)})

@@ -6,6 +6,7 @@ from typing import Any
 
 from curtaild.store import database
 from curtaild.store.database import SqliteDatabase
+from curtaild.store.postgres_schema import FORMAT
 from curtaild.store.settings import Server
 from curtaild.store.sql import Database
 
@@ -16,11 +17,15 @@ def open_database(place: Place, *, create: bool) -> Database:
     """Without `create`, a state that does not exist yet reads as an empty one."""
     if isinstance(place, Path):
         return SqliteDatabase.open(place / database.FILE_NAME, create=create)
+    from curtaild.store.lease import refuse_if_led
     from curtaild.store.postgres import Link, PostgresDatabase
 
     opened = PostgresDatabase(Link(place, "curtaild command"))
     try:
-        if create or opened.link.format() is not None:
+        version = opened.link.format()
+        if version is not None and version < FORMAT:
+            refuse_if_led(opened.link)  # an older daemon leads, and must not find its tables changed
+        if create or version is not None:
             opened.bring_up_to_date()
             return opened
     except BaseException:

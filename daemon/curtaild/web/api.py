@@ -2,7 +2,7 @@
 
 import asyncio
 import re
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
@@ -15,7 +15,7 @@ from curtaild.programme.messages import Refused
 from curtaild.reports import content
 from curtaild.reports.page import as_html
 from curtaild.reports.sheet import as_csv
-from curtaild.web.backend import Backend
+from curtaild.web.backend import Backend, NotLeading
 from curtaild.web.routes import ROUTES, Request
 from curtaild.web.views.common import NotFound
 
@@ -36,17 +36,21 @@ def failure(status: int, reason: str) -> Response:
 
 
 class Api:
-    def __init__(self, backend: Backend, reload: Callable[[], Awaitable[object]] | None) -> None:
-        self.backend, self._reload = backend, reload
+    def __init__(self, backend: Backend, actions: Mapping[str, Callable[[], Awaitable[object]]]) -> None:
+        """`actions` are the POSTs, by path, that concern the process and not the engine."""
+        self.backend, self._actions = backend, actions
         self._answers: dict[object, Response] = {}
-        self._answered_at: int | None = None
+        self._answered_at: tuple[int, int] | None = None
 
     def health(self) -> dict[str, Any]:
         loop, engine = self.backend.loop_vitals, self.backend.engine_vitals
         problems = [*engine.problems, *loop.problems]
         stepping = loop.idle_s < _LOOP_STALLED_S
+        role = self.backend.role
         return {
-            "ok": stepping and loop.connected and not problems,
+            "ok": stepping and (loop.connected or role.name == "standby") and not problems,
+            "role": role.name,
+            "leader": role.leader,
             "control_loop": stepping,
             "broker": loop.connected,
             "seconds_since_step": round(loop.idle_s, 1),
@@ -56,11 +60,15 @@ class Api:
         }
 
     async def answer(self, request: Request) -> Response:
-        if self._reload and (request.method, request.path) == ("POST", "/api/reload"):
+        if request.method == "POST" and request.path in self._actions:
             try:
-                return Response(200, encoded(await self._reload()))
+                return Response(200, encoded(await self._actions[request.path]()))
             except BadInput as error:
                 return failure(400, str(error))
+        if request.path == "/api/handover":
+            return failure(400, "there is no standby without store.url")
+        if request.path == "/api/health":
+            return Response(200, encoded(self.health()))
         matches = {
             route.method: (route, match) for route in ROUTES if (match := re.fullmatch(route.pattern, request.path))
         }
@@ -79,6 +87,8 @@ class Api:
             return failure(503, "the daemon is busy dispatching; try again")
         try:
             result = await self.backend.call(lambda engine: route.work(engine, request, *names))
+        except NotLeading as error:
+            return failure(421, str(error))
         except ValidationError as error:
             return failure(400, summarised(error))
         except NotFound as error:
@@ -100,7 +110,7 @@ class Api:
 
     def _answers_since_commit(self) -> dict[object, Response]:
         """Any number of consoles cost no more than one, until something is committed."""
-        commits = self.backend.engine_vitals.commits
+        commits = self.backend.role.term, self.backend.engine_vitals.commits
         if self._answered_at != commits or len(self._answers) > _MOST_KEPT:
             self._answers, self._answered_at = {}, commits
         return self._answers

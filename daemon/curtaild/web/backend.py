@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from typing import Literal, Protocol, TypeVar
 
 from curtaild.dispatch.capacity import Capacity
 from curtaild.dispatch.dispatcher import Dispatcher
@@ -45,6 +45,17 @@ class LoopVitals:
     warnings: tuple[str, ...]
 
 
+@dataclass(frozen=True)
+class Role:
+    name: Literal["leader", "standby"] = "leader"  # a daemon on SQLite always leads
+    leader: str | None = None  # where there is a lease, and it is known who holds it
+    term: int = 0  # this daemon's present one
+
+
+class NotLeading(Exception):
+    """Only the leader can do that. The text says which daemon that is."""
+
+
 class EngineView(Protocol):
     """The engine, as a job in its thread sees it."""
 
@@ -68,6 +79,9 @@ class EngineView(Protocol):
 
 
 class Backend(Protocol):
+    @property
+    def role(self) -> Role: ...
+
     @property
     def engine_vitals(self) -> EngineVitals: ...
 

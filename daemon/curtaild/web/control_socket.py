@@ -1,6 +1,7 @@
 """The API on a Unix socket in the state folder, for the command line. The folder's permissions guard it."""
 
 import asyncio
+import errno
 import json
 import os
 import socket
@@ -23,15 +24,19 @@ class NotRunning(ConnectionError):
     pass
 
 
+class StandingBy(ConnectionError):
+    pass
+
+
 @contextmanager
-def _address(state_dir: Path) -> Iterator[str]:
+def _address(state_dir: Path, name: str = _NAME) -> Iterator[str]:
     """A socket's path must be short, so a deep folder is reached through its descriptor."""
-    if len(os.fsencode(state_dir / _NAME)) < _LONGEST_ADDRESS:
-        yield str(state_dir / _NAME)
+    if len(os.fsencode(state_dir / name)) < _LONGEST_ADDRESS:
+        yield str(state_dir / name)
         return
     folder = os.open(state_dir, os.O_RDONLY)
     try:
-        yield f"/proc/self/fd/{folder}/{_NAME}"
+        yield f"/proc/self/fd/{folder}/{name}"
     finally:
         os.close(folder)
 
@@ -49,15 +54,26 @@ async def serving(api: "Api", state_dir: Path) -> AsyncIterator[None]:
             writer.write(b"%d\n%s" % (response.status, response.body))
             await asyncio.wait_for(writer.drain(), _PATIENCE_S)
 
-    with _address(state_dir) as address:
+    path, draft = state_dir / _NAME, state_dir / f".{os.getpid()}.sock"
+    with _address(state_dir, draft.name) as address:
         server = await asyncio.start_unix_server(converse, address, limit=1 << 20)
-    (state_dir / _NAME).chmod(0o600)
+    draft.chmod(0o600)
+    own = draft.stat().st_ino
+    draft.rename(path)
     try:
         yield
     finally:
         server.close()
         with suppress(OSError):
-            (state_dir / _NAME).unlink()
+            if path.stat().st_ino == own:  # a standby with the same folder may have taken its place
+                path.unlink()
+
+
+def is_served(state_dir: Path) -> bool:
+    with suppress(OSError), _address(state_dir) as address, socket.socket(socket.AF_UNIX) as channel:
+        channel.setblocking(False)
+        return channel.connect_ex(address) in (0, errno.EAGAIN)
+    return False
 
 
 def ask(state_dir: Path, method: str, path: str, body: object = None, **query: str) -> Any:
@@ -77,6 +93,8 @@ def ask(state_dir: Path, method: str, path: str, body: object = None, **query: s
         raise ConnectionError(f"the daemon did not answer within {_PATIENCE_S} s; its log may say why") from None
     if not status:
         raise ConnectionError("the daemon did not answer; its log may say why")
+    if int(status) == 421:
+        raise StandingBy(json.loads(answer)["error"])
     if int(status) >= 400:
         raise BadInput(json.loads(answer)["error"])
     return json.loads(answer)

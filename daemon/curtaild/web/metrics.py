@@ -23,6 +23,7 @@ class _Collector(Collector):
         loop, engine = self.backend.loop_vitals, self.backend.engine_vitals
         active, offer = [status for status in engine.open_statuses if status.state == "active"], engine.offer
         gauges = {
+            "leader": ("1 for the daemon that dispatches, and 0 for a standby", self.backend.role.name == "leader"),
             "broker_connected": ("1 while every connection to the broker stands", loop.connected),
             "control_loop_idle_seconds": ("Since the control loop last finished a step", loop.idle_s),
             "inbox_messages": ("Received and not yet committed", loop.backlog),

@@ -73,7 +73,8 @@ class _Site:
             return refusal
         if (method, request.path) == ("GET", "/healthz"):
             health = self.api.health()
-            return Response(200 if health["ok"] else 503, encoded(health))
+            in_role = request.query.get("role", health["role"]) == health["role"]
+            return Response(200 if health["ok"] and in_role else 503, encoded(health))
         if (method, request.path) == ("GET", "/metrics"):
             return Response(200, exposition(self.api.backend), "text/plain")
         origin = f"over HTTP from {request.remote}"
