@@ -49,7 +49,8 @@ def cli(*words):
 class Site:
     """One installation: its files, and its daemon once started."""
 
-    def __init__(self, folder, broker):
+    def __init__(self, folder, broker, store_url=None):
+        self.store_url = store_url
         self.folder, self.broker, self.process, self._probe = folder, broker, None, None
         self.config, self.ticks, self.minute = folder / "curtaild.toml", 0, None
         self.configure()
@@ -66,7 +67,8 @@ class Site:
     def configure(self, tables="", clock="external", mqtt="", zone="UTC", top="", port=None):
         port = port or (self.broker.port if self.broker else 1)
         head = f'timezone = "{zone}"\ncustomers = "customers.csv"\nstate_dir = "state"\nclock = "{clock}"\n{top}\n'
-        self.config.write_text(f"{head}[mqtt]\nport = {port}\n{mqtt}\n{tables}\n")
+        store = f'[store]\nurl = "{self.store_url}"\nname = "{self.folder.name}"\n' if self.store_url else ""
+        self.config.write_text(f"{head}[mqtt]\nport = {port}\n{mqtt}\n{tables}\n{store}")
 
     def enrol(self, customers):
         self.customers = customers

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from harness.broker import MOSQUITTO, Broker
+from harness.postgres import POSTGRES, Postgres
 from harness.site import Site
 
 settings.register_profile(
@@ -46,3 +47,22 @@ def offline(tmp_path):
     """A configuration and a state, with no broker."""
     with Site(tmp_path, None) as own:
         yield own
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    if not POSTGRES:
+        pytest.skip("needs PostgreSQL")
+    with Postgres("fsync=off") as own:
+        yield own
+
+
+@pytest.fixture
+def postgres_url(postgres):
+    return postgres.url(postgres.new_database())
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+def store_url(request):
+    """Runs a test on both stores."""
+    return request.getfixturevalue("postgres_url") if request.param == "postgres" else None
