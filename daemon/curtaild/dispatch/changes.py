@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from curtaild.arrays import Records
 from curtaild.programme.events import Event
-from curtaild.programme.messages import Command, Decision
+from curtaild.programme.messages import Cancel, Command, Decision, Trigger
 
 
 @dataclass
@@ -18,6 +18,7 @@ class Changes:
     with_new_status: dict[str, Event] = field(default_factory=dict)
     learned: set[int] = field(default_factory=set)  # customers
     settled: dict[str, Records] = field(default_factory=dict)  # by closed event
+    to_children: list[tuple[int, Trigger | Cancel]] = field(default_factory=list)
     controls: bool = False
 
     def __bool__(self) -> bool:

@@ -15,6 +15,7 @@ from curtaild.metering.history import LoadHistory
 from curtaild.programme.book import Book
 from curtaild.programme.fleet import Fleet
 from curtaild.programme.messages import Mode
+from curtaild.programme.parts import Child
 from curtaild.selection.paper import Method
 from curtaild.settlement.baseline import BaselineRule
 from curtaild.settlement.profiles import Profiles
@@ -38,6 +39,8 @@ class Policy:
     fair: bool = False
     rest_after_misses: int = 3
     rest_for_s: int = 14 * DAY
+    parent_name: str = ""
+    silent_after_s: int = 30  # of a parent's portfolios
 
 
 @dataclass
@@ -57,6 +60,7 @@ class Portfolio:
     ) -> None:
         self.fleet, self.policy, self.history, self.book = fleet, policy, history, book
         self.experience, self.controls, self.calendar = experience, controls, history.calendar
+        self.children: dict[int, Child] | None = None  # a parent's customers are portfolios
         self._called_on = lru_cache(maxsize=64)(self._find_called)
         self.profiles = Profiles(history, policy.baseline, self._called_on, np.fmax.reduce(fleet.claims_kw.T, 0))
         self.profiles.today = self.calendar.day(self.now)

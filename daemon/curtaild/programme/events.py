@@ -9,6 +9,7 @@ import numpy as np
 from curtaild.arrays import Ints, Records
 from curtaild.programme.fleet import Fleet
 from curtaild.programme.messages import Status, Trigger
+from curtaild.programme.parts import Part
 from curtaild.programme.spells import no_spells
 from curtaild.programme.states import TRANSITIONS, Cause, State
 from curtaild.programme.terms import Terms
@@ -32,6 +33,7 @@ class Progress:
     closing_kwh: float | None = None  # delivery as it stood at the end, before any late reading
     learned: bool = False
     taught: int = 0  # how many customers' estimates it changed
+    parts: dict[int, Part] | None = None  # of a parent's event, by portfolio
 
 
 @dataclass
@@ -42,6 +44,8 @@ class Cached:
     needed_kw: float = 0.0
     expected_kw: float = 0.0
     shortfall_kw: float = 0.0
+    spare_kw: float | None = None
+    free_load_kw: float | None = None
     status: Status | None = None  # as last published
     status_terms: Terms | None = None  # under which it was published, if that was since the daemon started
     stale: bool = False  # something has happened that the status does not show

@@ -26,6 +26,7 @@ class Trigger:
     priority: int | None = None
     group: str | None = None
     customers: tuple[str, ...] | None = None  # only these, and of them only those in the group
+    itemised: bool = False  # its status is to carry what a parent needs
 
     @property
     def is_cap(self) -> bool:
@@ -97,6 +98,21 @@ class CapStatus:
 
 
 @dataclass(frozen=True)
+class Items:
+    """For a parent. The series begin with the event's first interval, and go on for its rebound."""
+
+    start: int
+    interval_s: int
+    baseline_kw: tuple[float, ...]  # of the customers that count and were measured
+    metered_kw: tuple[float, ...]
+    load_kw: tuple[float | None, ...]  # under a cap: of all meters that were heard,
+    silent: tuple[int, ...]  # and how many were not
+    is_short: bool  # by the plan
+    spare_kw: float | None  # how much more could be shed; None until there is a plan
+    free_load_kw: float | None  # under a cap: the load expected with nobody curtailed
+
+
+@dataclass(frozen=True)
 class Status:
     state: State
     reason: str
@@ -110,6 +126,7 @@ class Status:
     silent_meters: int = 0
     without_baseline: int = 0
     cap: CapStatus | None = None
+    items: Items | None = None
 
 
 @dataclass(frozen=True)
