@@ -43,6 +43,32 @@ class CommandPayload(TypedDict):
     expected_kw: NotRequired[float]
 
 
+class ItemsPayload(TypedDict):
+    """By interval from `start`, rebound included: the sums over the customers that count and were measured.
+
+    Under a cap, also the load of all meters that were heard, and how many were not. The rest is of the plan.
+    """
+
+    start: str
+    seconds: int
+    baseline_kw: list[float]
+    metered_kw: list[float]
+    load_kw: list[float | None]
+    silent_meters: list[int]
+    is_short: bool
+    spare_kw: float | None
+    free_load_kw: float | None
+
+
+class LoadPayload(TypedDict):
+    """The latest whole intervals from `start`: the load of the meters that were heard, and how many were not."""
+
+    start: str
+    seconds: int
+    kw: list[float | None]
+    silent_meters: list[int]
+
+
 class StatusPayload(TypedDict):
     """An event's standing. Once it is over, the kW are means over the whole event."""
 
@@ -66,6 +92,7 @@ class StatusPayload(TypedDict):
     intervals_over: NotRequired[int]
     intervals_unproven: NotRequired[int]
     kwh_over: NotRequired[float]
+    items: NotRequired[ItemsPayload]
     reason: str
 
 
@@ -150,6 +177,18 @@ def status_payload(event: Event, zone: ZoneInfo) -> StatusPayload:
     if cap := status.cap:
         payload["peak_kw"], payload["kwh_over"] = cap.peak_kw, cap.kwh_over
         payload["intervals_over"], payload["intervals_unproven"] = cap.intervals_over, cap.intervals_unproven
+    if items := status.items:
+        payload["items"] = ItemsPayload(
+            start=iso(items.start, zone),
+            seconds=items.interval_s,
+            baseline_kw=list(items.baseline_kw),
+            metered_kw=list(items.metered_kw),
+            load_kw=list(items.load_kw),
+            silent_meters=list(items.silent),
+            is_short=items.is_short,
+            spare_kw=items.spare_kw,
+            free_load_kw=items.free_load_kw,
+        )
     return payload
 
 

@@ -61,6 +61,10 @@ class EventMessage(BaseModel):
     """For `POST /api/events` only: the operators' own count of their revisions."""
     priority: Annotated[int, Field(gt=-(2**53), lt=2**53)] | None = None
     group: Annotated[str, Field(min_length=1, max_length=200)] | None = None
+    only_customers: Annotated[list[_Id], Field(min_length=1, max_length=10_000)] | None = None
+    """Only these are called."""
+    itemised: bool = False
+    """The status then has `items`. A parent asks for this."""
     cancelled: bool = False
 
     @model_validator(mode="after")
@@ -89,6 +93,8 @@ class EventMessage(BaseModel):
             self.revision or 0,
             self.priority,
             self.group,
+            None if self.only_customers is None else tuple(self.only_customers),
+            self.itemised,
         )
 
 

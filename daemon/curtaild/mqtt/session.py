@@ -60,7 +60,7 @@ class Session:
         self._paho.on_publish = lambda _client, _data, mid, *_: self.on_confirmed(mid)
         self._paho.on_connect = self._connected
         self._paho.on_socket_register_write = self._wants_to_write
-        self._permit, self._write = endpoint.permit, self._paho._sock_send
+        self._permit, self._send = endpoint.permit, self._paho._sock_send
         self._paho._sock_send = self._write_if_permitted  # type: ignore[method-assign]
         self.on_confirmed: Callable[[int], None] = lambda _: None
         self.resumed = False  # the broker still had our subscriptions, and what came for them
@@ -71,7 +71,7 @@ class Session:
         """Asked at the last moment, for every byte: a connect, a publish or an acknowledgement."""
         if not self._permit():
             raise ConnectionAbortedError("this daemon no longer leads")
-        return self._write(buf)
+        return self._send(buf)
 
     def _received(self, receive: Receiver, message: paho.MQTTMessage) -> None:
         self._got_one = True
