@@ -1,10 +1,10 @@
 """The configuration's keys. Each attribute's docstring is also its entry in the schema and the docs."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Self
 from zoneinfo import ZoneInfo
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from curtaild.calendar import DAY, MINUTE, Calendar
 from curtaild.config.core import Baseline, CapacityWindow, Control, FleetRules, Holidays, Selection
@@ -13,8 +13,10 @@ from curtaild.dispatch.portfolio import Policy
 from curtaild.files.customers import Enrolment, read_customers
 from curtaild.log import Log
 from curtaild.mqtt.settings import Mqtt
+from curtaild.parent.settings import ChildSettings
 from curtaild.parsing.dialect import Dialect
 from curtaild.parsing.settings import FilePath, Secret, Tls, Zone
+from curtaild.programme.fleet import Customer
 from curtaild.store.opening import Place
 from curtaild.store.settings import Retention, StoreSettings
 from curtaild.triggers.registry import TriggerTables
@@ -24,8 +26,8 @@ from curtaild.web.settings import Http
 class Config(DeviceTables, TriggerTables):
     timezone: Zone
     """The portfolio's IANA zone, for days, available hours and display."""
-    customers: FilePath
-    """The customers file."""
+    customers: FilePath | None = None
+    """The customers file. Only a parent has none."""
     customers_encoding: str | None = None
     """Only for a customers file that is misread without it."""
     customers_decimal: Literal["point", "comma"] | None = None
@@ -47,6 +49,21 @@ class Config(DeviceTables, TriggerTables):
     capacity: CapacityWindow = CapacityWindow()
     retention: Retention = Retention()
     log: Log = Log()
+    portfolios: tuple[ChildSettings, ...] = ()
+    """With any, the daemon is their parent."""
+    portfolio_silent_seconds: int = Field(30, ge=1, le=3600)
+    """A parent waits so long for a portfolio that is offline or does not answer, and then moves its kW."""
+
+    @model_validator(mode="after")
+    def _customers_or_portfolios(self) -> Self:
+        if self.customers is None and not self.portfolios:
+            raise ValueError("customers: is required, unless there are [[portfolios]]")
+        if self.portfolios and (self.customers or self.sources or self.relays):
+            raise ValueError("a parent has portfolios in place of customers, sources and relays")
+        prefixes = [self.mqtt.prefix.replace("/", "."), *(own.id for own in self.portfolios)]
+        if len(set(prefixes)) < len(prefixes):
+            raise ValueError("each of the portfolios needs its own prefix, which is not the parent's")
+        return self
 
     @property
     def zone(self) -> ZoneInfo:
@@ -66,6 +83,9 @@ class Config(DeviceTables, TriggerTables):
         return [self.mqtt, *self.trigger_sources().values()]
 
     def read_customers(self) -> Enrolment:
+        if self.customers is None:
+            portfolios = {own.id: Customer({"all": 0.0}, name=own.name, groups=own.groups) for own in self.portfolios}
+            return Enrolment(portfolios, {}, [])
         dialect = Dialect(self.customers_encoding, self.customers_decimal, option="customers_{}")
         return read_customers(self.customers, dialect, self.rules)
 
@@ -90,4 +110,6 @@ class Config(DeviceTables, TriggerTables):
             fair=self.rules.fair,
             rest_after_misses=self.rules.rest_after_misses,
             rest_for_s=round(self.rules.rest_days * DAY),
+            parent_name=self.mqtt.prefix,
+            silent_after_s=self.portfolio_silent_seconds,
         )

@@ -44,6 +44,9 @@ def capacity_in_steps(
     portfolio: Portfolio, start: int, end: int, group: str | None = None, event_kw: float | None = None
 ) -> Iterator[Capacity | None]:
     """None after each part of the work, and last the result."""
+    if portfolio.children is not None:
+        yield _of_children(portfolio, start, end, group)
+        return
     others = portfolio.book.open()
     for offer in _offer(portfolio, Event.supposed(start, end, group), others):
         if offer is None:
@@ -59,6 +62,23 @@ def capacity_in_steps(
             yield replace(offer, budget=Budget(event_kw, None, None) if event_kw else None)
 
 
+def _of_children(portfolio: Portfolio, start: int, end: int, group: str | None) -> Capacity:
+    """The sum of what those online last offered, each for its own coming window. Their bad days may come together."""
+    members = portfolio.fleet.members(group).tolist()
+    children = {n: own for n, own in (portfolio.children or {}).items() if n in members and own.online}
+    by_customer_kw = np.zeros(len(portfolio.fleet))
+    by_customer_kw[list(children)] = [own.expected_kw for own in children.values()]
+    return Capacity(
+        start,
+        end,
+        expected_kw=float(by_customer_kw.sum()),
+        firm_kw=sum(own.firm_kw or 0 for own in children.values()),
+        customers=sum(own.customers for own in children.values()),
+        committed_kw=sum(own.committed_kw for own in children.values()),
+        by_customer_kw=by_customer_kw,
+    )
+
+
 def capacity_for(portfolio: Portfolio, event: Event) -> Capacity:
     """What a scheduled event can count on, after those that come before it or outrank it."""
     others = [
@@ -71,7 +91,10 @@ def capacity_for(portfolio: Portfolio, event: Event) -> Capacity:
 
 def available_kw(portfolio: Portfolio, supposed: Event) -> Floats:
     """By customer: what it is expected to give such an event, beside the others."""
-    offer = next(offer for offer in _offer(portfolio, supposed, portfolio.book.open()) if offer)
+    if portfolio.children is not None:
+        offer = _of_children(portfolio, supposed.start, supposed.end, supposed.group)
+    else:
+        offer = next(offer for offer in _offer(portfolio, supposed, portfolio.book.open()) if offer)
     return np.zeros(len(portfolio.fleet)) if offer.by_customer_kw is None else offer.by_customer_kw
 
 

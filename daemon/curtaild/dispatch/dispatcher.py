@@ -7,6 +7,7 @@ from curtaild.arrays import Ints, Records
 from curtaild.calendar import DAY, HOUR, MINUTE
 from curtaild.dispatch import rules
 from curtaild.dispatch.changes import Changes
+from curtaild.dispatch.delegation import Delegation
 from curtaild.dispatch.guard import Guard, unguarded
 from curtaild.dispatch.inputs import Inputs
 from curtaild.dispatch.observation import LEARNING_WAIT_S, learn_from
@@ -16,6 +17,7 @@ from curtaild.dispatch.status import status_of, unsettled_status
 from curtaild.dispatch.steering import Steering
 from curtaild.programme.events import Event
 from curtaild.programme.messages import Input, Status
+from curtaild.programme.terms import LONGEST_EVENT_S
 from curtaild.programme.words import counted
 from curtaild.settlement import delivery
 
@@ -27,6 +29,7 @@ class Dispatcher:
         self.portfolio, self.book, self._guard = portfolio, portfolio.book, guard
         self.orders = Orders(portfolio, seq, Changes())
         self._inputs, self._steering, self.note = Inputs(self.orders), Steering(self.orders, guard), self.orders.note
+        self.delegation = None if portfolio.children is None else Delegation(self.orders)
 
     @property
     def changes(self) -> Changes:
@@ -98,7 +101,11 @@ class Dispatcher:
         if before is None or now // MINUTE != before // MINUTE:
             self.learn()
         for event in self.book.open():
-            self._steering.attend(event)
+            (self.delegation or self._steering).attend(event)
+        if self.delegation:
+            for event in self.book.near(now - LONGEST_EVENT_S, np.inf):
+                if not event.is_open:
+                    self.delegation.wind_up(event)
         for event in handing_over:
             self.orders.release(event, None, "The event is over.")
         if before is not None and portfolio.calendar.slot(now) == portfolio.calendar.slot(before):
@@ -125,11 +132,9 @@ class Dispatcher:
             event.cached.reason = "Completed." if event.state == "active" else "Over before it could be run."
             event.move("ends")
             event.progress.members = event.addressed(self.portfolio.fleet)
-            self.note(
-                event,
-                "completed",
-                f"The event is over, after calls on {counted(len(event.customers_called))}.",
-            )
+            parts = event.progress.parts
+            called = counted(len(event.customers_called)) if parts is None else counted(len(parts), "portfolio")
+            self.note(event, "completed", f"The event is over, after calls on {called}.")
         self.orders.release(event, over, "The event is over.")
 
     def _affordable(self, events: list[Event]) -> list[Event]:
@@ -167,7 +172,8 @@ class Dispatcher:
 
     def _refresh_statuses(self, new_intervals_since: int | None) -> None:
         def has_new_interval(event: Event) -> bool:
-            settled_by = event.end + HOUR + self.portfolio.calendar.interval_s
+            after_s = delivery.REBOUND_S if event.trigger and event.trigger.itemised else HOUR
+            settled_by = event.end + after_s + self.portfolio.calendar.interval_s
             return (
                 new_intervals_since is not None
                 and event.start < self.portfolio.now

@@ -53,7 +53,12 @@ class Inputs:
         if number is None and (progress.through_api or trigger.revision <= present.revision):
             self._trigger(trigger)  # the sender's own, or a repeat of it
             return
-        revised = replace(trigger, revision=present.revision, customers=trigger.customers or present.customers)
+        revised = replace(
+            trigger,
+            revision=present.revision,
+            customers=trigger.customers or present.customers,
+            itemised=present.itemised,
+        )
         if revised == present:
             return
         if number is not None and (number <= progress.operator_revision or trigger.revision < present.revision):
@@ -140,7 +145,8 @@ class Inputs:
         event.progress.members = event.addressed(self.portfolio.fleet)
         event.terms = replace(event.terms, end=max(event.start, min(event.latest(now), event.end)))
         released = self.orders.release(event, None, "The event was cancelled.")
-        event.cached.reason = f"Cancelled, and released {counted(released)}."
+        done = f"released {counted(released)}" if event.progress.parts is None else "told the portfolios"
+        event.cached.reason = f"Cancelled, and {done}."
         self.orders.note(event, "cancelled", event.cached.reason, released=released)
         self.review_all_soon()
 

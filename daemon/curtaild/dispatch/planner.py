@@ -42,6 +42,7 @@ class Review:
     shortfall_kw: float = 0  # under a cap: the load expected above it
     cause: str = ""  # why it is off its target, or cannot be known to be on it
     cap: CapOutlook | None = None
+    spare_kw: float = 0  # how much more could be shed
     failing: tuple[int, ...] = ()  # customers under a command that seem not to answer, the largest loss first
 
 
@@ -98,8 +99,16 @@ def _review(view: Situation, preview: bool) -> Review:
         shortfall_kw=shortfall_kw,
         cause=cause,
         cap=cap,
+        spare_kw=float(spare_kw(view, after).sum()) + _left_off_shortlist_kw(view),
         failing=tuple(failing.tolist()),
     )
+
+
+def _left_off_shortlist_kw(view: Situation) -> float:
+    """Only a parent asks, and for a large fleet it takes a moment."""
+    if not (view.event.trigger and view.event.trigger.itemised and len(view.unlisted)):
+        return 0.0
+    return float(view.portfolio.deepest_kw(view.unlisted).sum())
 
 
 def _next_plan(view: Situation, before_kw: Floats, aim_kw: Floats) -> tuple[Ints, bool]:

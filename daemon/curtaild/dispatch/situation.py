@@ -79,7 +79,9 @@ class Situation:
         self.customers = customers = np.union1d(members if candidates is None else candidates, counted).astype(int)
         self.option, self.locked = access.option[customers], access.locked[customers]
         self.borrowed, self.ineligibility = access.borrowed[customers], access.ineligibility[customers]
-        self.eligible = access.eligible[customers]
+        unlisted = access.eligible
+        self.eligible, unlisted[customers] = unlisted[customers], False
+        self.unlisted = np.flatnonzero(unlisted)
         self.outside = access.barred_by(Ineligibility.OTHER_GROUP)[customers]
         records = portfolio.experience.records[customers]
         self.non_responders = records["misses_in_a_row"] >= portfolio.policy.rest_after_misses

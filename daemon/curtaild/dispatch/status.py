@@ -9,7 +9,7 @@ from curtaild.calendar import HOUR
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.dispatch.reasons import NO_CHANGE
 from curtaild.programme.events import Event
-from curtaild.programme.messages import CapStatus, Status
+from curtaild.programme.messages import CapStatus, Items, Status
 from curtaild.programme.words import counted, kw
 from curtaild.settlement import delivery
 from curtaild.settlement.cap import CapRecord, judge_cap
@@ -19,7 +19,46 @@ _NOTABLE = 0.1  # of the target
 
 def status_of(portfolio: Portfolio, event: Event, result: delivery.Settlement) -> Status:
     status = _while_open(event, result) if event.is_open else _once_over(portfolio, event, result)
-    return _under_cap(event, status, judge_cap(portfolio, event)) if event.is_cap else status
+    record = judge_cap(portfolio, event) if event.is_cap else None
+    if event.progress.parts is not None:
+        status = _with_counts_of_parts(event, status)
+    if record:
+        status = _under_cap(event, status, record)
+    if event.trigger and event.trigger.itemised:
+        whole = result if event.is_open else delivery.settle(portfolio, event, delivery.REBOUND_S)
+        status = replace(status, items=_items(portfolio, event, whole, record))
+    return status
+
+
+def _items(portfolio: Portfolio, event: Event, result: delivery.Settlement, record: CapRecord | None) -> Items:
+    cached = event.cached
+    return Items(
+        start=portfolio.calendar.start(result.slots.start),
+        interval_s=portfolio.calendar.interval_s,
+        baseline_kw=tuple(map(_rounded, result.total(result.baselines.kw))),
+        metered_kw=tuple(map(_rounded, result.total(result.metered_kw))),
+        load_kw=tuple(None if np.isnan(kw) else _rounded(kw) for kw in record.load_kw) if record else (),
+        silent=tuple(record.silent.tolist()) if record else (),
+        is_short=cached.shortfall_kw > 0,
+        spare_kw=None if cached.spare_kw is None else _rounded(cached.spare_kw),
+        free_load_kw=None if cached.free_load_kw is None else _rounded(cached.free_load_kw),
+    )
+
+
+def _with_counts_of_parts(event: Event, status: Status) -> Status:
+    """Customers are counted, and not the portfolios that they are in."""
+    told = [part.status for part in (event.progress.parts or {}).values() if part.status]
+    reason, silent = status.reason, sum(own.silent_meters for own in told)
+    if silent and not event.is_open:
+        reason += f" Missing readings of {counted(silent)} count as no reduction."
+    return replace(
+        status,
+        reason=reason,
+        customers=sum(own.customers for own in told),
+        customers_called=sum(own.customers_called for own in told),
+        silent_meters=silent + status.silent_meters,
+        without_baseline=sum(own.without_baseline for own in told),
+    )
 
 
 def unsettled_status(event: Event) -> Status:
@@ -101,7 +140,8 @@ def _once_over(portfolio: Portfolio, event: Event, result: delivery.Settlement) 
     without_baseline = int(result.without_baseline.any(0).sum())
     reason = f"{event.cached.reason} Delivered {kw(delivered_kwh, 'kWh')} of the {kw(target_kwh, 'kWh')} asked."
     if unheard:
-        reason += f" Missing readings of {counted(unheard)} count as no reduction."
+        whose = counted(unheard) if event.progress.parts is None else counted(unheard, "portfolio")
+        reason += f" Missing readings of {whose} count as no reduction."
     if without_baseline:
         reason += f" With no baseline, nothing is credited to {counted(without_baseline)}."
     return Status(

@@ -75,7 +75,8 @@ class Steering:
             if not cached.shortfall_kw or change_kw > _NOTED_CHANGE * review.target_kw:
                 self.orders.note(event, "shortfall", cached.reason, shortfall_kw=review.shortfall_kw)
         cached.needed_kw, cached.expected_kw = review.target_kw, review.expected_kw
-        cached.shortfall_kw = review.shortfall_kw
+        cached.shortfall_kw, cached.spare_kw = review.shortfall_kw, review.spare_kw
+        cached.free_load_kw = review.cap.load_kw + review.expected_kw if review.cap else None
 
     def _hold_to_rules(self, event: Event, access: rules.Access) -> bool:
         """Bring commands in force into line with a revision or changed rules. True if anyone was released."""

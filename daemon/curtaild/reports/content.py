@@ -8,7 +8,6 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from curtaild.arrays import Bools, Floats, Ints
-from curtaild.calendar import HOUR
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.parsing.numbers import figure, figures
 from curtaild.parsing.times import iso
@@ -17,9 +16,10 @@ from curtaild.programme.words import counted, kw
 from curtaild.selection.paper import sustainability
 from curtaild.settlement import delivery
 from curtaild.settlement.cap import CapRecord, judge_cap
+from curtaild.settlement.delivery import REBOUND_S
 
-REBOUND_S = 2 * HOUR
 Report = dict[str, Any]
+_OF_PARTS = "each portfolio's own"
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,8 @@ def gather(portfolio: Portfolio, event: Event) -> Facts:
         "adjustment": rule.adjustment,
         "settlement": "portfolio" if portfolio.policy.settle_portfolio else "called",
     }
+    if event.progress.parts is not None:
+        head |= {"baseline_method": _OF_PARTS, "adjustment": _OF_PARTS, "settlement": "portfolios"}
     ranking = delivery.ranked_by(portfolio, event)
     days, like_days = (
         portfolio.profiles.figures(name, day, result.customers, ranking) for name in ("days_used", "like_days")
@@ -76,8 +78,8 @@ def gather(portfolio: Portfolio, event: Event) -> Facts:
         during,
         target_kw,
         names,
-        days,
-        like_days,
+        days if event.progress.parts is None else days * 0,
+        like_days | (event.progress.parts is not None) if len(like_days) else like_days,
         event.progress.closing_kwh,
         event.is_open,
         event.terms.paused(calendar.edges(result.slots)),
@@ -167,6 +169,7 @@ def interval_columns(report: Report) -> list[str]:
 def _customer(facts: Facts, column: int, reduction_kw: Floats, quality: list[str]) -> Report:
     result, baselines = facts.result, facts.result.baselines
     basis = "like days" if facts.like_days[column] else "days of the other kind"
+    basis = _OF_PARTS if facts.head["baseline_method"] == _OF_PARTS else basis
     return {
         "customer": facts.names[column][0],
         "name": facts.names[column][1],
@@ -212,7 +215,9 @@ def headline(report: Report) -> list[tuple[str, str]]:
     target_kwh = None if cap else report["target_kwh"]
     asked = f", {report['delivered_kwh'] / target_kwh:.1%} of the {kw(target_kwh, 'kWh')} asked" if target_kwh else ""
     within = ", ".join(f"{percent(share)} within {band}" for band, share in report["within"].items())
-    whose = "the whole portfolio" if report["settlement"] == "portfolio" else "the customers called"
+    whose = {"portfolio": "the whole portfolio", "portfolios": "the portfolios' own settlements"}.get(
+        report["settlement"], "the customers called"
+    )
     lines = {
         "Cap": cap["summary"] if cap else "",
         "Delivered": kw(report["delivered_kwh"], "kWh") + asked,

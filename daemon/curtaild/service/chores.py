@@ -4,13 +4,16 @@ capacity status, and pruning."""
 from collections.abc import Iterator
 from functools import partial
 
+import numpy as np
+
 from curtaild.calendar import DAY, HOUR, MINUTE
 from curtaild.config.model import Config
 from curtaild.dispatch.capacity import Capacity, capacity_in_steps
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.log import log
-from curtaild.mqtt.outgoing import Publication, capacity_payload, encoded
+from curtaild.mqtt.outgoing import LoadPayload, Publication, capacity_payload, encoded
 from curtaild.mqtt.publications import Publisher
+from curtaild.parsing.numbers import figures
 from curtaild.programme.words import counted, kw
 from curtaild.service.state import days_in_need
 from curtaild.store import retention
@@ -25,6 +28,7 @@ class Chores:
         self._publications: list[Publication] = []
         self._running: Iterator[None] | None = None
         self._offered_for: object = None
+        self._load: LoadPayload | None = None
         self.silent_meters = 0
         self._pruned_day: int | None = None
         self._tidied_hour: int | None = None
@@ -36,10 +40,28 @@ class Chores:
         return publications
 
     def retained(self) -> list[Publication]:
-        if self.offer is None:
-            return []
-        payload = capacity_payload(self.offer, self.portfolio.calendar.zone)
-        return [Publication(self.publisher.topics("status", "capacity"), encoded(payload))]
+        zone = self.portfolio.calendar.zone
+        payloads = {"capacity": self.offer and capacity_payload(self.offer, zone), "load": self._load}
+        return [
+            Publication(self.publisher.topics("status", name), encoded(own)) for name, own in payloads.items() if own
+        ]
+
+    def _look_at_meters(self) -> None:
+        portfolio, calendar = self.portfolio, self.portfolio.calendar
+        self.silent_meters = silent_meters(portfolio)
+        if not portfolio.has_time:
+            return
+        slots = range(calendar.slot(portfolio.now) - max(calendar.count(HOUR), 2), calendar.slot(portfolio.now))
+        kw = portfolio.history.read(slots, portfolio.fleet.members(None))
+        load = LoadPayload(
+            start=self.publisher.iso(calendar.start(slots.start)),
+            seconds=calendar.interval_s,
+            kw=figures(np.where(np.isnan(kw).all(1), np.nan, np.nansum(kw, 1, dtype=float))),
+            silent_meters=np.isnan(kw).sum(1).tolist(),
+        )
+        if load != self._load:
+            self._load = load
+            self._publications.append(Publication(self.publisher.topics("status", "load"), encoded(load)))
 
     def warnings(self) -> list[str]:
         budget = self.offer.budget if self.offer else None
@@ -73,12 +95,14 @@ class Chores:
             if self._warm_one():
                 return True
             if now // MINUTE != self._counted_minute:
-                self._counted_minute, self.silent_meters = now // MINUTE, silent_meters(portfolio)
+                self._counted_minute = now // MINUTE
+                self._look_at_meters()
         if self._running is None and portfolio.has_time:
             basis = (
                 portfolio.calendar.slot(now),
                 len(portfolio.controls.excluded),
                 [e.terms for e in portfolio.book.open()],
+                [(own.online, own.firm_kw, own.expected_kw) for own in (portfolio.children or {}).values()],
             )
             if self._offered_for != basis:
                 self._offered_for, self._running = basis, self._offer()

@@ -37,6 +37,7 @@ from curtaild.mqtt.links import (
 from curtaild.mqtt.outgoing import LeaderPayload, Publication, Topics, encoded
 from curtaild.mqtt.publications import Publisher
 from curtaild.mqtt.rejections import Rejections
+from curtaild.parent.children import Children
 from curtaild.parsing.errors import BadInput, summarised
 from curtaild.programme.messages import Input, Refused, Reply
 from curtaild.service import state
@@ -74,6 +75,8 @@ class Output:
 
 
 class Engine:
+    portfolio: Portfolio
+
     def __init__(
         self, config: Config, enrolment: Enrolment, wall_clock: Callable[[], float], term: Term | None = None
     ) -> None:
@@ -90,6 +93,7 @@ class Engine:
         self._uncommitted_orders: list[Message] = []
         self._faults = Faults(config.state_dir)
         self._follow_up_due = False
+        self._children: Children | None = None
         self.store = Store(term.database if term else config.place())
         self._committer = Committer(self.store, every_tick=self.external)
         try:
@@ -107,8 +111,12 @@ class Engine:
         """True if an import had changed the state."""
         store, save = self.store, self._committer.save
         with store.writing():
+            heard = self.portfolio.children if self._children else None
             self.dispatcher, imported = state.take_over(store, config, enrolment.customers, self._faults)
             self.portfolio = portfolio = self.dispatcher.portfolio
+            if config.portfolios:
+                portfolio.children = heard or portfolio.children
+                self._children = Children(config.portfolios, self.dispatcher)
             self._relays = Relays(portfolio, read_switches(config, enrolment), store.all, save)
             self._meters = MeterMessages(config.meter_context(), portfolio.fleet, self._meter_faults, store.all(MEMORY))
             # It is stored, so that a standby on another broker's node draws and names things alike.
@@ -161,6 +169,7 @@ class Engine:
         """On the external clock, all inputs must come in one order, and so over one link."""
         orders = [self.topics("events"), self.topics("replies", "#"), self.topics("clock")]
         orders += [bridge.topic for bridge in self.bridges.values() if bridge.topic]
+        orders += self._children.subscriptions if self._children else []
         orders += [Dispensable(self.topics("status", "daemon"))] if self._term else []
         readings = list(dict.fromkeys(self._meters.subscriptions))
         states = without_overlap([*readings, *self._meters.sources.optional_subscriptions, *self._relays.subscriptions])
@@ -223,6 +232,7 @@ class Engine:
 
     def vitals(self) -> EngineVitals:
         of_sources = [warning for bridge in self.bridges.values() for warning in bridge.warnings()]
+        of_sources += self._children.warnings() if self._children else []
         return EngineVitals(
             commits=self._committer.commits,
             paused=self.portfolio.controls.mode != "running",
@@ -304,7 +314,13 @@ class Engine:
             if payload == presence(self.topics, "offline").payload and self._links.connection is not None:
                 self._urgent.append(presence(self.topics, "online"))
             return
-        if bridge := self._bridge_for(topic):
+        if self._children and (sender := self._children.sender_of(topic)):
+            with self.changing():
+                readings = self._children.take(*sender, payload)
+            if readings is not None and len(readings):
+                self._committer.journal(readings)
+                self._unapplied.append(readings)
+        elif bridge := self._bridge_for(topic):
             with self.changing():
                 bridge.receive(payload, retained=message.retained, waited=aged)
         elif not (topic + "/").startswith(self._order_topics):
@@ -438,6 +454,7 @@ class Engine:
             self._note_open_statuses()
         self._counts["commands"] += len(changes.commands)
         self._urgent += self._publisher.changes(changes) + self._after_commit
+        self._urgent += self._children.publications(changes) if self._children else []
         self._after_commit = []
 
     def _note_open_statuses(self) -> None:

@@ -8,6 +8,7 @@ from curtaild.parsing.numbers import figure
 from curtaild.reports import content
 from curtaild.service import state
 from curtaild.settlement.accuracy import baseline_accuracy
+from curtaild.settlement.delivery import REBOUND_S
 from curtaild.web.views import common, customers, events
 from curtaild.web.views.common import View
 
@@ -58,5 +59,5 @@ def report(config: Config, name: str) -> content.Report:
         portfolio = dispatcher.portfolio
         event = common.find_event(portfolio, name)
         if event.trigger is None:  # imported, so it is past wherever an external clock stands
-            portfolio.set_time(max(portfolio.now, event.end + content.REBOUND_S + portfolio.calendar.interval_s))
+            portfolio.set_time(max(portfolio.now, event.end + REBOUND_S + portfolio.calendar.interval_s))
         return content.write_up(content.gather(portfolio, event))

@@ -72,5 +72,7 @@ class Reloader:
 
     def _read(self) -> tuple[Config, Enrolment]:
         config, enrolment = read_setup(self._path)
+        if config.portfolios != self.config.portfolios:
+            raise BadConfig("a change to portfolios needs a restart")
         check_state(config)  # or the next restart would fail, perhaps mid-event
         return config, enrolment

@@ -14,6 +14,7 @@ from curtaild.dispatch.portfolio import Portfolio
 from curtaild.metering.history import LoadHistory
 from curtaild.programme.book import Book
 from curtaild.programme.fleet import Customer, Fleet
+from curtaild.programme.parts import Child
 from curtaild.store.records import Store
 from curtaild.store.shelf import FileShelf
 
@@ -35,6 +36,8 @@ def load_dispatcher(
     history.points_kept_from = store.get("state", "points_kept_from", 0)
     book = Book(calendar, store.events())
     portfolio = Portfolio(fleet, config.policy(), history, book, store.experience(fleet), store.controls())
+    if config.portfolios:
+        portfolio.children = {number: Child() for number in fleet.numbers.values()}
     if len(fleet) >= _SHELVED_FROM:
         portfolio.profiles.shelf = FileShelf(config.state_dir, writable=as_daemon)
     dispatcher = Dispatcher(portfolio, store.seq(len(fleet)), guard)

@@ -69,7 +69,15 @@ class CapRecord:
 def judge_cap(ledger: Ledger, event: Event) -> CapRecord:
     calendar, slots = ledger.calendar, delivery.slots_over(ledger, event)
     members = np.union1d(members_of(event, ledger.fleet), event.customers_called).astype(int)
-    metered_kw, _ = delivery.bridged(ledger, slots, members, calendar.day(event.start))
-    silent, edges = np.isnan(metered_kw).sum(1), calendar.edges(slots)
-    load_kw = np.where(silent == len(members), np.nan, np.nansum(metered_kw, 1, dtype=float))
+    if event.progress.parts is None:
+        metered_kw, _ = delivery.bridged(ledger, slots, members, calendar.day(event.start))
+        silent = np.isnan(metered_kw).sum(1)
+    else:
+        told, metered_kw = delivery.told_by_parts(ledger, event, slots, "load_kw")
+        _, by_part = delivery.told_by_parts(ledger, event, slots, "silent")
+        silent = np.nan_to_num(by_part, nan=1).sum(1).astype(int) + len(np.setdiff1d(members, told))
+    load_kw, edges = (
+        np.where(np.isnan(metered_kw).all(1), np.nan, np.nansum(metered_kw, 1, dtype=float)),
+        calendar.edges(slots),
+    )
     return CapRecord(event.terms.goal_kw(edges), load_kw, silent, event.terms.capped_s(edges) / HOUR, len(members))

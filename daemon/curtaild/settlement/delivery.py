@@ -13,6 +13,7 @@ from curtaild.programme.spells import locate
 from curtaild.settlement import baseline
 from curtaild.settlement.ledger import Ledger
 
+REBOUND_S = 2 * HOUR
 _EARLIER_EVENTS_S = 3 * 24 * HOUR
 _BEHIND_ANY_RUNNING_S = 1e12
 
@@ -201,6 +202,8 @@ def slots_over(ledger: Ledger, event: Event, after_s: int = 0) -> range:
 
 
 def settle(ledger: Ledger, event: Event, after_s: int = 0) -> Settlement:
+    if event.progress.parts is not None:
+        return _settle_parts(ledger, event, slots_over(ledger, event, after_s))
     calendar, customers, slots = ledger.calendar, counted_customers(ledger, event), slots_over(ledger, event, after_s)
     if not len(slots):
         customers = customers[:0]
@@ -210,11 +213,43 @@ def settle(ledger: Ledger, event: Event, after_s: int = 0) -> Settlement:
     return Settlement(slots, calendar.interval_s / HOUR, customers, own, metered_kw, estimated, share)
 
 
+def told_by_parts(ledger: Ledger, event: Event, slots: range, series: str) -> tuple[Ints, Floats]:
+    """The portfolios that have a part in a parent's event, and one of their series: NaN where it has not come."""
+    parts = {number: part for number, part in sorted((event.progress.parts or {}).items()) if part.sent}
+    values = np.full((len(slots), len(parts)), np.nan)
+    for column, part in enumerate(parts.values()):
+        if part.status and (items := part.status.items) and items.interval_s == ledger.calendar.interval_s:
+            own = np.array(getattr(items, series), float)
+            rows = np.array(slots, int) - ledger.calendar.slot(items.start)
+            known = (rows >= 0) & (rows < len(own))
+            values[known, column] = own[rows[known]]
+            if series in ("baseline_kw", "metered_kw"):
+                # Nobody was called before its event began, or after all its rebound where it was cancelled.
+                values[
+                    (rows < 0) | ((rows >= len(own)) & (part.status.state == "cancelled") & (not part.cancelled)),
+                    column,
+                ] = 0
+    return np.array(list(parts), int), values
+
+
+def _settle_parts(ledger: Ledger, event: Event, slots: range) -> Settlement:
+    """Each portfolio has settled its own customers."""
+    portfolios, baseline_kw = told_by_parts(ledger, event, slots, "baseline_kw")
+    _, metered_kw = told_by_parts(ledger, event, slots, "metered_kw")
+    own = Baselines(baseline_kw, np.ones(len(portfolios)), np.zeros(len(portfolios)), np.zeros(len(portfolios), bool))
+    nothing = np.zeros(metered_kw.shape, bool)
+    return Settlement(slots, ledger.calendar.interval_s / HOUR, portfolios, own, metered_kw, nothing, ~nothing * 1.0)
+
+
 def targets_kw(ledger: Ledger, event: Event, slots: range) -> Floats:
     """The reduction asked in each interval. Under a cap: how far the group's baseline stands above it."""
     goal = event.terms.goal_kw(ledger.calendar.edges(slots))
     if not event.is_cap:
         return goal
-    usual = np.nansum(baselines(ledger, event, slots, members_of(event, ledger.fleet)).kw, 1, dtype=float)
+    if event.progress.parts is None:
+        usual = np.nansum(baselines(ledger, event, slots, members_of(event, ledger.fleet)).kw, 1, dtype=float)
+    else:
+        _, load_kw = told_by_parts(ledger, event, slots, "load_kw")
+        usual = np.nansum(load_kw, 1) + _settle_parts(ledger, event, slots).reduction_kw.sum(1)
     above: Floats = (usual - goal).clip(0)
     return above

@@ -16,7 +16,8 @@ from curtaild.dispatch.portfolio import Controls
 from curtaild.estimation.experience import FleetExperience, Pool
 from curtaild.kinds import Kind
 from curtaild.programme.events import Bulk, Cached, Event, Progress
-from curtaild.programme.messages import CapStatus, Status, Trigger
+from curtaild.programme.messages import CapStatus, Items, Status, Trigger
+from curtaild.programme.parts import Part
 from curtaild.programme.spells import SPELL
 from curtaild.programme.terms import Goal, Pause, Terms
 
@@ -71,6 +72,7 @@ def _trigger_document(trigger: Trigger) -> Document:
         "priority": trigger.priority,
         "group": trigger.group,
         "customers": trigger.customers,
+        "itemised": trigger.itemised,
     }
 
 
@@ -86,6 +88,7 @@ def _trigger(stored: Document) -> Trigger:
         priority=stored["priority"],
         group=stored["group"],
         customers=_tuple(stored.get("customers")),
+        itemised=stored.get("itemised", False),
     )
 
 
@@ -116,6 +119,7 @@ def _status_document(status: Status) -> Document:
         "silent_meters": status.silent_meters,
         "without_baseline": status.without_baseline,
         "cap": status.cap and _cap_document(status.cap),
+        "items": status.items and _items_document(status.items),
     }
 
 
@@ -133,6 +137,63 @@ def _status(stored: Document) -> Status:
         silent_meters=stored["silent_meters"],
         without_baseline=stored.get("without_baseline", 0),
         cap=_cap(stored["cap"]) if stored.get("cap") else None,
+        items=_items(stored["items"]) if stored.get("items") else None,
+    )
+
+
+def _items_document(items: Items) -> Document:
+    return {
+        "start": items.start,
+        "interval_s": items.interval_s,
+        "baseline_kw": items.baseline_kw,
+        "metered_kw": items.metered_kw,
+        "load_kw": items.load_kw,
+        "silent": items.silent,
+        "is_short": items.is_short,
+        "spare_kw": items.spare_kw,
+        "free_load_kw": items.free_load_kw,
+    }
+
+
+def _items(stored: Document) -> Items:
+    return Items(
+        start=stored["start"],
+        interval_s=stored["interval_s"],
+        baseline_kw=tuple(stored["baseline_kw"]),
+        metered_kw=tuple(stored["metered_kw"]),
+        load_kw=tuple(stored["load_kw"]),
+        silent=tuple(stored["silent"]),
+        is_short=stored["is_short"],
+        spare_kw=stored["spare_kw"],
+        free_load_kw=stored["free_load_kw"],
+    )
+
+
+def _part_document(part: Part) -> Document:
+    return {
+        "weight_kw": part.weight_kw,
+        "share": part.share,
+        "offset_kw": part.offset_kw,
+        "ceiling_kw": part.ceiling_kw,
+        "sent": part.sent and _trigger_document(part.sent),
+        "cancelled": part.cancelled,
+        "status": part.status and _status_document(part.status),
+        "revision": part.revision,
+        "awaited_since": part.awaited_since,
+    }
+
+
+def _part(stored: Document) -> Part:
+    return Part(
+        weight_kw=stored["weight_kw"],
+        share=stored["share"],
+        offset_kw=stored["offset_kw"],
+        ceiling_kw=stored["ceiling_kw"],
+        sent=stored["sent"] and _trigger(stored["sent"]),
+        awaited_since=stored["awaited_since"],
+        cancelled=stored["cancelled"],
+        status=stored["status"] and _status(stored["status"]),
+        revision=stored["revision"],
     )
 
 
@@ -171,6 +232,9 @@ def event_document(event: Event) -> Document:
         "closing_kwh": progress.closing_kwh,
         "learned": progress.learned,
         "taught": progress.taught,
+        "parts": None
+        if progress.parts is None
+        else {str(key): _part_document(own) for key, own in progress.parts.items()},
         "reason": cached.reason,
         "needed_kw": cached.needed_kw,
         "expected_kw": cached.expected_kw,
@@ -211,6 +275,7 @@ def event_from(stored: Document) -> Event:
         closing_kwh=stored["closing_kwh"],
         learned=stored["learned"],
         taught=stored["taught"],
+        parts=None if stored.get("parts") is None else {int(key): _part(own) for key, own in stored["parts"].items()},
     )
     cached = Cached(
         reason=stored["reason"],

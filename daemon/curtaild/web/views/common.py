@@ -19,7 +19,13 @@ class NotFound(BadInput):
     pass
 
 
+def refuse_if_parent(portfolio: Portfolio, wanted: str) -> None:
+    if portfolio.children is not None:
+        raise NotFound(f"this daemon is a parent: ask its portfolios for {wanted}")
+
+
 def capacity(portfolio: Portfolio, start: int, end: int, group: str | None, size: str | None) -> CapacityPayload:
+    refuse_if_parent(portfolio, "capacity for any window; its status has the sum of theirs")
     event_kw = typed.power_kw(size, "kw") if size else None
     if event_kw is not None and event_kw <= 0:
         raise BadInput("kw: must be above 0")

@@ -19,7 +19,7 @@ from curtaild.programme.events import Event
 from curtaild.programme.ineligibility import ELIGIBLE, Ineligibility
 from curtaild.settlement.accuracy import baseline_accuracy
 from curtaild.store.records import Store
-from curtaild.web.views.common import View, find_event
+from curtaild.web.views.common import View, find_event, refuse_if_parent
 
 PAGE = 50
 _FRESHNESS_S = 2 * DAY
@@ -54,6 +54,7 @@ def page(portfolio: Portfolio, search: str, number: int, event: Event | None) ->
 
 
 def _rows(portfolio: Portfolio, customers: Ints, event: Event | None) -> list[View]:
+    refuse_if_parent(portfolio, "their customers")
     fleet, calendar, now = portfolio.fleet, portfolio.calendar, portfolio.now
     hours = event if event and event.is_open else Event.supposed(now, now + HOUR)
     today = Observation(portfolio, hours, customers, now).estimate

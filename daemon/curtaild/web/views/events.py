@@ -7,6 +7,8 @@ import numpy as np
 from curtaild.arrays import OFF
 from curtaild.devices.relays import ON_RECORD, unconfirmed_restores
 from curtaild.dispatch import planner, rules
+from curtaild.dispatch.delegation import children_of, weight_kw
+from curtaild.dispatch.division import shares_of
 from curtaild.dispatch.observation import Observation
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.metering.series import known_mean
@@ -16,6 +18,7 @@ from curtaild.parsing.times import iso
 from curtaild.programme.events import Event, Progress
 from curtaild.programme.messages import Decision, Refused, Trigger
 from curtaild.programme.terms import terms_of
+from curtaild.programme.words import counted
 from curtaild.settlement import delivery
 from curtaild.settlement.cap import judge_cap
 from curtaild.store.records import Store
@@ -103,8 +106,53 @@ def detail(portfolio: Portfolio, store: Store, event: Event) -> View:
     }
 
 
+def _portfolios(portfolio: Portfolio, event: Event) -> View:
+    rows = []
+    for number, part in (event.progress.parts or {}).items():
+        status, child = part.status, (portfolio.children or {}).get(number)
+        is_silent = status is None or (event.is_open and not (child and child.online))
+        rows.append(
+            {
+                "customer": portfolio.fleet.ids.names[number],
+                "name": portfolio.fleet.names.get(number, ""),
+                "strategy": counted(status.customers) if status else "",
+                "expected_kw": status and status.target_kw,
+                "delivered_kw": status and status.delivered_kw,
+                "verdict": "silent" if is_silent else "weak" if status and status.shortfall_kw else "on course",
+            }
+        )
+    return {"performers": rows, "failing": sum(row["verdict"] != "on course" for row in rows)}
+
+
+def _preview_of_parent(portfolio: Portfolio, trial: Event) -> View:
+    children = children_of(portfolio)
+    online = [number for number in trial.addressed(portfolio.fleet).tolist() if children[number].online]
+    first = max(portfolio.now, trial.begins)
+    target_kw = float(trial.terms.goal_kw(np.array([first, first + 1]))[0])
+    if trial.is_cap:
+        target_kw = max(sum(children[number].load_kw or 0 for number in online) - target_kw, 0)
+    most_kw = np.array([children[number].expected_kw for number in online])
+    shares = shares_of(target_kw, np.array([weight_kw(children[number]) for number in online]), most_kw, most_kw)
+    shortfall_kw = max(target_kw - float(most_kw.sum()), 0)
+    fleet = portfolio.fleet
+    return {
+        "start": iso(trial.begins, portfolio.calendar.zone),
+        "end": iso(trial.end, portfolio.calendar.zone),
+        "target_kw": figure(target_kw),
+        "shortfall_kw": figure(shortfall_kw),
+        "reason": "the portfolios that are online offer no more" if shortfall_kw else "",
+        "customers": len(online),
+        "selected": [
+            {"customer": fleet.ids.names[n], "name": fleet.names.get(n, ""), "strategy": "", "expected_kw": figure(kw)}
+            for n, kw in zip(online, shares * target_kw, strict=True)
+        ],
+    }
+
+
 def _performers(portfolio: Portfolio, event: Event, result: delivery.Settlement) -> View:
     """Those who serve now, or all who served once it is over; the furthest behind first."""
+    if event.progress.parts is not None:
+        return _portfolios(portfolio, event)
     spells = event.spells[event.spells["open"]] if event.is_open else event.served[::-1]
     customers, latest = np.unique(spells["customer"], return_index=True)
     if not len(customers):
@@ -157,6 +205,8 @@ def preview(portfolio: Portfolio, trigger: Trigger) -> View:
         raise Refused(f"event {trigger.id!r} is {known.state}, and cannot be revised")
     terms = terms_of(trigger, known.terms if known else None, portfolio.now, portfolio.calendar)
     trial = Event(trigger.id, terms, replace(known.progress, replanned_at=None) if known else Progress())
+    if portfolio.children is not None:
+        return _preview_of_parent(portfolio, trial)
     portfolio.book.events = events | {trial.id: trial}
     try:
         review = planner.review(portfolio, trial, rules.access(portfolio, trial, foresee=True), preview=True)
