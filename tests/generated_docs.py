@@ -19,11 +19,13 @@ SCHEMAS = {
     "event-status": outgoing.StatusPayload,
     "capacity": outgoing.CapacityPayload,
     "daemon-status": outgoing.DaemonPayload,
+    "leader": outgoing.LeaderPayload,
+    "load": outgoing.LoadPayload,
     "rejected": outgoing.RejectedPayload,
     "configuration": Config,
 }
 MARKER = "<!-- The tables below are written by `make docs`. -->\n"
-HEADINGS = {"sources": "[[sources]]", "relays": "[relays.NAME]"}
+HEADINGS = {"sources": "[[sources]]", "portfolios": "[[portfolios]]", "relays": "[relays.NAME]"}
 
 
 def _model_of(field):
