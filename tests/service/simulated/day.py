@@ -32,9 +32,9 @@ class Crash(BaseException):
 
 
 class Day:
-    def __init__(self, seed, folder, crashes, on_status):
+    def __init__(self, seed, folder, crashes, on_status, store_url=None):
         self.rng, self.luck, self.crashes = random.Random(seed), random.Random(-seed), crashes
-        self.setup, self.site, self.on_status = Setup(self.rng), Site(folder, None), on_status
+        self.setup, self.site, self.on_status = Setup(self.rng), Site(folder, None, store_url), on_status
         self.setup.write(self.site)
         self.loaded = read_setup(self.site.config)
         self.premises = {name: Premises(name, drawn) for name, drawn in self.setup.customers.items()}
