@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: install demo test lint docs bench clean
+.PHONY: install demo test drill lint docs bench clean
 
 install: .venv/.installed  ## curtaild, into .venv
 
@@ -11,6 +11,9 @@ demo: .venv/.installed
 
 test: .venv/.dev
 	$(BIN)/pytest -n auto --dist worksteal $(ARGS)
+
+drill: .venv/.dev  ## an event through the loss of each part; needs PostgreSQL
+	$(BIN)/python -m harness.drill
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
