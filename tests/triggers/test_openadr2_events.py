@@ -141,3 +141,16 @@ def test_a_running_event_outlasts_a_new_registration(desk):
     desk.restart()
     desk.tick(1)
     assert desk.asked() == [(0, 60, (50,))]
+
+
+def test_cancelling_the_higher_event_opts_out_of_the_one_that_it_superseded(desk):
+    events = event("low", signal(2), priority=2), event("high", priority=1)
+    desk.send(*events)
+    desk.change(lambda bridge: bridge.host.dispatcher.handle(Cancel("openadr2-high")))
+    assert desk.send(*events) == [("low", False, 200), ("high", False, 200)]
+
+
+def test_an_id_that_has_left_the_list_may_be_used_again(desk):
+    desk.send(event(number=3, status="cancelled"))
+    desk.send()
+    assert (desk.send(event()), desk.asked()) == ([("e", True, 200)], [(0, 60, (50,))])

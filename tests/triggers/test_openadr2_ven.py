@@ -126,3 +126,15 @@ def test_reports_on_request_and_on_a_schedule_that_outlasts_a_restart(site):
         vtn.queue.append(tags(oadr_oadrCancelReport=cancellation))
         (cancelled,) = site.wait(lambda: vtn.got("oadrCanceledReport"))
         assert (text(cancelled, "eiResponse/responseCode"), text(cancelled, "oadrPendingReports")) == ("200", "")
+
+
+@pytest.mark.parametrize("failing", ["oadrCreatedEvent", "oadrRequestEvent", "oadrRegisterReport"])
+def test_one_kind_of_message_that_fails_holds_up_no_other(site, failing):
+    with Vtn2() as vtn:
+        vtn.events, vtn.failing = [event()], failing
+        vtn.queue.append(create_report("state", "status", "fleet-status"))
+        start(site, vtn)
+        site.wait(lambda: vtn.got("failed") and vtn.got("oadrCreatedReport"))
+        polls_again(site, vtn)
+        vtn.failing = None
+        assert site.wait(lambda: vtn.got(failing))

@@ -68,6 +68,7 @@ def level(name, value, **more):
         ('targets = ["ours"]', ["ours"], ALL, False),
         ('targets = ["ours"]', ["ours", "north"], "c1 c2", False),
         ('targets = ["ours"]', ["theirs"], None, False),
+        ('targets = ["ours"]', ["ours", "c9"], None, True),
         ('groups = { f12 = "empty" }', ["f12"], None, True),
         ('resources = { m7 = "c4" }', ["m7"], "c4", False),
         (AS_VEN_A, typed(VEN_NAME="a"), ALL, False),
@@ -257,3 +258,41 @@ def test_stamps_with_no_date_do_not_lose_an_event_or_its_update(desk):
     for value, stamp in ((1, "23:59:58"), (2, "00:00:03")):
         desk.send(event(values=([value],), createdDateTime="23:59:58", modificationDateTime=stamp))
     assert desk.asked() == [(0, 30, (100,))]
+
+
+def test_an_event_for_a_site_that_leaves_is_not_widened(offline):
+    with Desk3(offline, 'targets = ["ours"]') as desk:
+        desk.send(event(targets=["ours", "c6"]))
+        offline.enrol({"c1": {"all": 50}})
+        desk.restart()
+        desk.tick(1)
+        assert (desk.asked(), "'c6'" in desk.refusals()) == ([], True)
+
+
+def test_a_programme_that_is_no_longer_shown_keeps_its_units(offline):
+    with Desk3(offline, URL) as desk:
+        desk.programme({"payloadType": "IMPORT_CAPACITY_LIMIT", "units": "MW"})
+        desk.send(event(kind="IMPORT_CAPACITY_LIMIT", values=([1.5],)))
+        desk.change(lambda bridge: bridge.do_without_programme("p"))
+        assert desk.asked() == [(0, 30, ("limit", 1500))]
+
+
+def test_a_price_that_falls_releases_whatever_else_the_event_tells(offline):
+    with Desk3(offline, PRICES) as desk:
+        for modified, price in enumerate((1.0, 0.05)):
+            sent = event(kind="PRICE", values=([price],), modified=modified)
+            sent["intervals"][0]["payloads"].append({"type": "GHG", "values": [400]})
+            desk.send(sent)
+            assert len(desk.asked()) == 1 - modified
+
+
+def test_a_long_report_goes_in_parts_and_one_on_no_interval_is_refused(offline):
+    with Desk3(offline, URL) as desk:
+        asked = [
+            {"payloadType": "USAGE", "aggregate": True},
+            {"payloadType": "DEMAND", "startInterval": 30, "numIntervals": 1},
+        ]
+        desk.send(event(values=[[0]] * 10, duration="P1D", reportDescriptors=asked))
+        desk.tick(10 * 1440)
+        assert [len(own["AGGREGATED_REPORT"]) for own in desk.reports()] == [7, 3]
+        assert "covers none of the intervals" in desk.refusals()

@@ -167,16 +167,16 @@ class VtnBridge(Bridge):
         if record.document() != before:
             self.save(record)
 
-    def _superseding(self, timeline: Timeline) -> list[Timeline]:
-        """The events of a higher priority for all of its customers. Those that are over still explain its past."""
+    def superseding(self, timeline: Timeline) -> dict[str, Timeline]:
+        """By id, the events of a higher priority for all its customers. Those that are over explain its past."""
         if self._ranked is None:
             prioritised = (each for each in self.records.values() if (each.body or {}).get("priority") is not None)
             readings = {each.id: self._reading_or_nothing(each) for each in prioritised}
             self._ranked = {key: own.timeline for key, own in readings.items() if own.timeline and own.asks}
         fleet = self.portfolio.fleet
-        return [
-            other
-            for other in self._ranked.values()
+        return {
+            event_id: other
+            for event_id, other in self._ranked.items()
             if other.outranks(timeline)
             and other.start < timeline.end
             and other.end > timeline.start
@@ -184,7 +184,7 @@ class VtnBridge(Bridge):
                 other.scope in (timeline.scope, Scope())
                 or np.isin(timeline.scope.members(fleet), other.scope.members(fleet)).all()
             )
-        ]
+        }
 
     def cancelled_by_operator(self, issued: Issued) -> bool:
         event = self.portfolio.book.events.get(issued.event_id)
@@ -237,10 +237,10 @@ class VtnBridge(Bridge):
         """What the VTN asks on that day, and what events of a higher priority leave of it."""
         if timeline is None:
             return None, None
-        asked, superseding = timeline.trigger(window, self.portfolio.calendar, not_before), self._superseding(timeline)
+        asked, superseding = timeline.trigger(window, self.portfolio.calendar, not_before), self.superseding(timeline)
         if asked is None or not superseding:
             return asked, asked
-        return asked, timeline.trigger(window, self.portfolio.calendar, not_before, superseding)
+        return asked, timeline.trigger(window, self.portfolio.calendar, not_before, list(superseding.values()))
 
     def _unused_id(self, record: Record) -> str:
         return self.portfolio.book.unused_id(f"{self.kind}-{quote(record.id, safe='', errors='replace')}"[:180])

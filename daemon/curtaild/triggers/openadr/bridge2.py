@@ -88,22 +88,26 @@ class Bridge2(VtnBridge):
                 code, why = self._take(event, event_id)
                 if xml2.text(event, "oadrResponseRequired") != "never":
                     answers.append(Answer(event_id, modification, code is Code.OK, code, why))
-            for event_id in self.live_ids() if whole else ():
-                if event_id not in listed:
-                    self.delete(event_id)
+            for record in [own for own in self.records.values() if whole and own.id not in listed]:
+                if not record.finished:
+                    self.delete(record.id)
+                elif not record.missed:  # its id is free to be used again
+                    record.missed = True
+                    self.save(record)
         return [self._as_operators_have_it(answer) for answer in answers]
 
     def _take(self, event: Element, event_id: str) -> tuple[Code, str]:
         known = self.records.get(event_id, Record(event_id, None))
         try:
-            body: dict[str, Any] = v2.plain(event) | {"ven_id": self.registration.ven_id}
-            if body["modification"] < known.modified and known.body is not None:
+            body: dict[str, Any] = v2.plain(event) | {"ven_id": self.registration.ven_id, "vtn": self.settings.url}
+            same_vtn = known.body is not None and known.body.get("vtn", self.settings.url) == self.settings.url
+            if body["modification"] < known.modified and same_vtn and not known.missed:
                 why = f"modification {body['modification']} came after {known.modified:.0f}"
                 self._refuse_once(event_id, f"OpenADR event {quoted(event_id)}: {why}")
                 return Code.OUT_OF_SEQUENCE, why
             code, why = self._verdict(body)
             if body != known.body:
-                self.put(replace(known, body=body, modified=body["modification"]))
+                self.put(replace(known, body=body, modified=body["modification"], missed=False))
         except (ValueError, OverflowError, Refused) as error:
             self._refuse_once(event_id, f"OpenADR event {quoted(event_id)} cannot be used: {error}")
             return Code.INVALID_DATA, str(error)
@@ -131,6 +135,8 @@ class Bridge2(VtnBridge):
         if timeline is None or not timeline.steps or timeline.end <= self.portfolio.now:
             return False
         today = record.issued.get(timeline.windows(self.portfolio.now).start)
+        if today and today.yields:  # it stands or falls with the event that took its place
+            return any(self._is_overridden(self.records[other]) for other in self.superseding(timeline))
         return controls.mode != "running" or (today is not None and self.cancelled_by_operator(today))
 
     def _as_operators_have_it(self, answer: Answer) -> Answer:

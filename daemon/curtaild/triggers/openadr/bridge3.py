@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import replace
+from itertools import groupby
 from typing import Any, NamedTuple
 
 from pydantic import ValidationError
@@ -59,6 +60,13 @@ class Bridge3(VtnBridge):
         elif notification.object_type.upper() == "PROGRAM" and not notification.deletes:
             self.take_programme(notification.object)
 
+    def do_without_programme(self, program_id: str) -> None:
+        """What was once read of it still holds."""
+        if program_id not in self.programmes:
+            self.take_programme({"id": program_id})
+            words = f"The VTN does not show us the programme {quoted(program_id)}, so a power with no unit is in kW."
+            self.host.dispatcher.note(None, "unsupported", words)
+
     def take_programme(self, body: dict[str, Any]) -> None:
         """Raises Refused or ValidationError."""
         programme = v3.Programme.model_validate(body)
@@ -102,7 +110,7 @@ class Bridge3(VtnBridge):
         earlier = self._reading_or_nothing(known).timeline if known else None
         running = earlier is not None and earlier.end > now
         cancels = deleted or v3.is_cancelled(event, settings) or v3.has_no_length(event)
-        if known and known.issued and running and ignored and not (timeline and timeline.steps) and not cancels:
+        if known and known.issued and running and ignored and not (timeline and timeline.is_understood) and not cancels:
             raise ValueError(f"the update cannot be used, so the event stays as it was: {ignored[0]}")
 
         record = replace(
@@ -143,10 +151,18 @@ class Bridge3(VtnBridge):
         except Mismatch as mismatch:
             return Reading(None, [str(mismatch)])
         timeline, ignored = v3.timeline(event, when, settings, scope)
+        if scope.unresolved and (timeline.is_cap or self._was_narrower(record)):
+            # A limit meant for one site would black out a fleet.
+            name = quoted(scope.unresolved[0])
+            return Reading(None, [f"the target {name} may be a site that we lack: list it in targets if it is not"])
         if event.report_descriptors:
             understood = self._reporting[record.id] = _Understood(event, when, scope)
             ignored += filter(None, (self._report_scope(understood, asked)[1] for asked in event.report_descriptors))
         return Reading(timeline, ignored)
+
+    def _was_narrower(self, record: Record) -> bool:
+        events = filter(None, (self.portfolio.book.events.get(own.event_id) for own in record.issued.values()))
+        return any(event.group or event.named_customers for event in events)
 
     def _report_scope(self, own: _Understood, asked: v3.Descriptor) -> tuple[Scope | None, str | None]:
         """Whom a report is on, or None if there will be none. Also what the operator should be told."""
@@ -157,6 +173,11 @@ class Bridge3(VtnBridge):
             return None, None
         if reason := reports.unsupported(asked):
             return None, reason
+        served = reports.as_served(asked)
+        if not report_times.at_own_pace(own.when, served) and not report_times.nth_report(
+            own.event, own.when, served, 0
+        ):
+            return None, f"the report {quoted(asked.payload_type)} is not sent, since it covers none of the intervals"
         try:
             scope = v3.scope_of(asked.targets, self.settings, fleet).within(own.scope, fleet)
         except Mismatch as mismatch:
@@ -175,7 +196,7 @@ class Bridge3(VtnBridge):
                 continue
             due, has_more = self._due(record, own, asked, key)
             more |= has_more
-            for _, spans, number in due:
+            for number, spans in ((f"{own.number}{part}", spans) for own in due for part, spans in _by_week(own.spans)):
                 subject = reports.Subject(scope, self._core(record, spans[0].start, spans[-1].end), own.when.start)
                 content = reports.report(self.portfolio, own.event, asked, spans, subject, self.settings)
                 name = self._report_name(record, key, number)
@@ -205,7 +226,7 @@ class Bridge3(VtnBridge):
         record.reported[key] = number
         return [each for each in due if each.spans and each.time > now - 7 * DAY], coming is not None
 
-    def _report_name(self, record: Record, key: str, number: int) -> str:
+    def _report_name(self, record: Record, key: str, number: str) -> str:
         """A VTN may want it unique among all its VENs. The same report always has the same name."""
         whose = hashlib.sha256(repr((self.seed, record.id, record.created)).encode()).hexdigest()[:10]
         return f"{self.settings.ven_name[:24]}-{record.id[:40]}-{whose}-{key[:30]}-{number}"
@@ -214,6 +235,12 @@ class Bridge3(VtnBridge):
         """The dispatcher's event for that time, or a stand-in where nobody was asked to do anything."""
         events = filter(None, (self.portfolio.book.events.get(issued.event_id) for issued in record.issued.values()))
         return next((e for e in events if e.start < end and e.end > start), CoreEvent.supposed(start, end))
+
+
+def _by_week(spans: list[v3.Span]) -> list[tuple[str, list[v3.Span]]]:
+    """A long report goes out in parts, each with an ending for its name."""
+    weeks = groupby(spans, lambda span: (span.start - spans[0].start) // report_times.LONGEST_S)
+    return [(f".{week}" if week else "", list(own)) for week, own in weeks]
 
 
 def _stamped(text: str | None, settings: OpenAdr3) -> float:

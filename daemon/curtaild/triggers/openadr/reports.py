@@ -13,7 +13,6 @@ from curtaild.parsing.errors import quoted
 from curtaild.programme.events import Event as CoreEvent
 from curtaild.settlement import delivery
 from curtaild.triggers.openadr.metered import Figures, Load, Quality, metered, slots_of
-from curtaild.triggers.openadr.report_times import LONGEST_S
 from curtaild.triggers.openadr.settings import OpenAdr3
 from curtaild.triggers.openadr.targets import Scope
 from curtaild.triggers.openadr.v3 import Descriptor, Event, Span
@@ -77,8 +76,7 @@ class Subject(NamedTuple):
 def report(
     portfolio: Portfolio, event: Event, asked: Descriptor, spans: list[Span], subject: Subject, settings: OpenAdr3
 ) -> dict[str, Any]:
-    known, first = _TYPES[asked.payload_type], min(span.start for span in spans)
-    spans = [span._replace(end=min(span.end, first + LONGEST_S)) for span in spans if span.start < first + LONGEST_S]
+    known = _TYPES[asked.payload_type]
     units, members = (asked.units or known.units[0]).upper(), subject.scope.members(portfolio.fleet)
     names = [portfolio.fleet.ids.names[member][:128] for member in members.tolist()]
     if aggregate := asked.aggregate or not 0 < len(members) <= MOST_RESOURCES:

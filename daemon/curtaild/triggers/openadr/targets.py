@@ -1,7 +1,7 @@
 """From a VTN's targets to our customers. Each sort of target narrows, and none is ever widened."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from enum import Enum
 
 from curtaild.arrays import Ints
@@ -29,12 +29,15 @@ class Scope:
 
     group: str | None = None
     customers: tuple[str, ...] | None = None
+    unresolved: tuple[str, ...] = field(default=(), compare=False)  # other VENs' names, or else sites that we lack
 
     def members(self, fleet: Fleet) -> Ints:
         return fleet.members(self.group, self.customers)
 
     def within(self, other: "Scope", fleet: Fleet) -> "Scope":
-        if Scope() in (self, other) or self == other:
+        if self == other:
+            return replace(self, unresolved=self.unresolved + other.unresolved)
+        if Scope() in (self, other):
             return other if self == Scope() else self
         theirs = set(other.members(fleet).tolist())
         both = [member for member in self.members(fleet).tolist() if member in theirs]
@@ -49,7 +52,7 @@ def _of_members(members: Iterable[int], fleet: Fleet) -> Scope:
 
 def resolve(sort: Sort, names: list[str], settings: Ven, fleet: Fleet) -> Scope:
     """The customers that any of these names means. Names that mean none may be another VEN's."""
-    groups, customers, whole = set[str](), set[str](), False
+    groups, customers, whole, unknown = set[str](), set[str](), False, list[str]()
     for name in names:
         if name in settings.groups:
             groups.add(settings.groups[name])
@@ -61,9 +64,11 @@ def resolve(sort: Sort, names: list[str], settings: Ven, fleet: Fleet) -> Scope:
             customers.add(name)
         elif name in settings.targets or (name == settings.ven_name and sort is Sort.UNTYPED):
             whole = True
+        else:
+            unknown.append(name)
     # Untyped, the VEN's own target beside a group's is how a VTN says "this VEN's part of that group".
     if whole and not (sort is Sort.UNTYPED and (groups or customers)):
-        return Scope()
+        return Scope(unresolved=tuple(unknown) if sort is Sort.UNTYPED else ())
     in_groups = Scope("|".join(sorted(groups)))
     members = {*in_groups.members(fleet).tolist(), *fleet.members(None, customers).tolist()}
     if not members:

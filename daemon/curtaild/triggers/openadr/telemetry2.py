@@ -97,7 +97,12 @@ def request_of(asked: Element, portfolio: Portfolio, delay_s: int) -> tuple[Requ
     end = start + length_s if length_s else FOREVER
     if specifier != USAGE:
         point_ids = [] if specifier == METADATA else _point_ids(asked, specifier, portfolio)
-        return Request(request_id, specifier, point_ids, granularity_s, back_s, max(start, now) - back_s, end), None
+        once_each = "it gets one status in each report" if specifier == STATUS and 0 < granularity_s < back_s else None
+        return Request(
+            request_id, specifier, point_ids, granularity_s, back_s, max(start, now) - back_s, end
+        ), once_each
+    if end <= now - KEPT_S:
+        raise ValueError(f"reports reach back at most {KEPT_S // DAY} days")
 
     step_s = calendar.interval_s * max(calendar.count(granularity_s), 1)
     if not back_s and not length_s:  # what is known now
@@ -142,15 +147,18 @@ def take_due(
         request.through = request.end if on_schedule + request.back_s > request.end else on_schedule
         values = [{"id": point.id, "start": now, "seconds": 0} | _status(portfolio, point) for point in points]
     else:
-        step_s, known_to = request.granularity_s, min(now - delay_s, request.end + request.granularity_s - 1)
+        step_s, known_to = request.granularity_s, now - delay_s
         request.through += max((now - KEPT_S - request.through) // step_s, 0) * step_s
+        known_to = request.end + step_s - 1 if known_to >= request.end else known_to  # the last may be a short one
         whole = known_to - (known_to - request.through) % step_s
         waits_for = min(request.through + request.back_s if request.back_s else request.end, request.end)
+        if final and whole <= request.through:  # one was promised, so it has the latest again
+            whole, request.through = request.through, request.through - step_s
         if whole <= request.through or (whole < waits_for and not final):
             return None
         starts = range(request.through, whole, step_s)[: max(_MOST_VALUES // max(len(points), 1), 1)]
         request.through = starts[-1] + step_s
-        spans = [Period(start, start + step_s) for start in starts]
+        spans = [Period(start, min(start + step_s, request.end)) for start in starts]
         values = [value for point in points for value in _usage(portfolio, point, spans)]
     return {"type": "report", "request": request.id, "specifier": request.specifier, "time": now, "values": values}
 

@@ -33,6 +33,7 @@ class Timeline:
     priority: int | None = None
     scope: Scope = field(default_factory=Scope)
     is_order: bool = True  # or else it only tells of a price or an alert, which a setting maps to a level
+    is_understood: bool = True  # some signal was, though it may ask for nothing
 
     def __post_init__(self) -> None:
         if self.start >= LATEST:
@@ -109,8 +110,18 @@ def timeline_of(
 ) -> Timeline:
     """Of several signals for one time, the most exact counts."""
     caps, orders = found.of("cap"), found.of("level", "relative")
-    if caps and orders:
-        found.leave_aside("its reductions are left aside, since it also has a limit")
     # A low price is no order to do nothing, so it holds nothing back.
     mapped = sorted((step for step in found.of("price", "alert") if step.kw), key=lambda step: step.kw)
-    return Timeline(caps or mapped + orders, bool(caps), start, end, period_s, priority, scope, bool(caps or orders))
+    if caps and (orders or mapped):
+        found.leave_aside("its reductions are left aside, since it also has a limit")
+    return Timeline(
+        caps or mapped + orders,
+        bool(caps),
+        start,
+        end,
+        period_s,
+        priority,
+        scope,
+        bool(caps or orders),
+        bool(found.steps),
+    )

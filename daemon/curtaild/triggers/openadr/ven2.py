@@ -35,7 +35,8 @@ class Ven2:
         self._known, self._must_register = Registration(), False
         self._polled_at, self._polls_since_list = -float("inf"), _POLLS_BETWEEN_LISTS
         self._owed: list[Element] = []  # answers to the VTN that have not yet reached it
-        self._retried: Element | None = None
+        self._owed_again: list[Element] = []  # those that have failed once
+        self._trouble: VtnError | None = None
 
     @property
     def _our(self) -> Messages:
@@ -49,20 +50,25 @@ class Ven2:
     async def _turn(self) -> None:
         self._known, has_time = await self.line.read(lambda own: (own.registration, own.portfolio.has_time))
         poll_s = self.settings.poll_seconds or self._known.poll_s
-        await self._send_owed()
-        if not self._known.cancelled:
+        await self._send_owed(again=True)
+        if not self._known.cancelled and (self._must_register or not self._known.registration_id):
+            await self._register()
+        steps = [self._offer_reports] if has_time else []
+        if time.monotonic() >= self._polled_at + poll_s:
+            self._polled_at = time.monotonic()
+            steps += [self._list_events, self._poll]
+        # Trouble with one kind of message must not keep us from the others, so it is raised only at the end.
+        for step in (*steps, self._send_waiting):
             try:
-                if self._must_register or not self._known.registration_id:
-                    await self._register()
-                # Trouble with reports must not keep us from events, so it is raised only after the poll.
-                trouble = await self._offer_reports() if has_time else None
-                if time.monotonic() >= self._polled_at + poll_s:
-                    await self._poll()
-                await self._send_waiting()
-                if trouble:
-                    raise trouble
+                if not self._known.cancelled and not self._must_register:
+                    await step()
             except _MustRegister:
-                self._must_register = True
+                break
+            except VtnError as error:
+                self._trouble = self._trouble or error
+        trouble, self._trouble = self._trouble, None
+        if trouble:
+            raise trouble
         await asyncio.sleep(min(1, poll_s))
 
     async def _ask(self, message: Element) -> Element | None:
@@ -102,36 +108,35 @@ class Ven2:
         )
         return self._our.register_reports(points, interval_s, now, answering), telemetry2.digest_of(points)
 
-    async def _offer_reports(self) -> VtnError | None:
+    async def _offer_reports(self) -> None:
         """After registering, and when the customers have changed."""
         if await self.line.read(lambda own: telemetry2.digest_of(own.points)) == self._known.offer_digest:
-            return None
+            return
         message, digest = await self._metadata()
         answer = None
         try:
             answer = await self._ask(message)
-        except _MustRegister:
-            raise
         except VtnError as error:
             if not _is_final(error):
-                return error
+                raise
             await self._refuse(f"The VTN will not take our offer of reports: {error}.")
         await self.line.change(partial(Bridge2.offered, digest=digest))
         self._known = replace(self._known, offer_digest=digest)
         await self._handle(answer)
-        return None
+
+    async def _list_events(self) -> None:
+        """Now and then, and after trouble, in case a message was lost."""
+        self._polls_since_list += 1
+        if self._polls_since_list > _POLLS_BETWEEN_LISTS:
+            answer = await self._ask(self._our.request_events())
+            self._polls_since_list = 0
+            if answer is not None and name_of(answer) == "oadrResponse":  # some say so that there are none
+                await self.line.change(lambda bridge: bridge.distribute([]))
+            await self._handle(answer)
 
     async def _poll(self) -> None:
-        """Until the VTN has no more. The whole list is asked for now and then, in case a message was lost."""
-        self._polled_at = time.monotonic()
+        """Until the VTN has no more."""
         try:
-            if self._polls_since_list >= _POLLS_BETWEEN_LISTS:
-                answer = await self._ask(self._our.request_events())
-                self._polls_since_list = 0
-                if answer is not None and name_of(answer) == "oadrResponse":  # some say so that there are none
-                    await self.line.change(lambda bridge: bridge.distribute([]))
-                await self._handle(answer)
-            self._polls_since_list += 1
             for _ in range(_MOST_POLLS_IN_A_ROW):
                 if self._known.cancelled or not await self._handle(await self._ask(self._our.poll())):
                     return
@@ -185,20 +190,19 @@ class Ven2:
         code = Code.OK if is_ours else Code.INVALID_ID
         self._owed.append(self._our.cancelled_registration(request_id, registration_id, code))
 
-    async def _send_owed(self) -> None:
-        """One that fails is tried once more at the next turn, and never holds up polling for longer."""
-        while self._owed:
-            message = self._owed.pop(0)
+    async def _send_owed(self, *, again: bool = False) -> None:
+        """One that fails is tried once more, at the next turn. The VTN's list brings its events back anyway."""
+        due = self._owed_again if again else self._owed
+        while due:
+            message = due.pop(0)
             try:
                 await self.vtn.send(message)
             except VtnError as error:
                 if _is_final(error):
                     log.warning(f"OpenADR 2.0b VTN: {error}.")
                     continue
-                if message is not self._retried:
-                    self._owed.insert(0, message)
-                    self._retried = message
-                raise
+                self._trouble, self._polls_since_list = self._trouble or error, _POLLS_BETWEEN_LISTS
+                self._owed_again += [] if again else [message]
 
     async def _send_waiting(self) -> None:
         waiting = await self.line.read(lambda bridge: list(bridge.outbox.waiting.items()))
@@ -230,4 +234,5 @@ class Ven2:
 
 def _is_final(error: VtnError) -> bool:
     """Sending the same again would do no better."""
-    return error.status in _NOT_RETRIED or (isinstance(error, Declined) and error.code != Code.NOT_REGISTERED)
+    declined = isinstance(error, Declined) and error.code < 500 and error.code != Code.NOT_REGISTERED
+    return declined or error.status in _NOT_RETRIED

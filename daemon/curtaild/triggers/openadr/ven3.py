@@ -67,7 +67,10 @@ class Ven3:
         for program_id in sorted(named):
             try:
                 found = await self.vtn.programme(program_id)
-                await self.line.change(partial(Bridge3.take_programme, body=found | {"id": program_id}))
+                if found is None:
+                    await self.line.change(partial(Bridge3.do_without_programme, program_id=program_id))
+                else:
+                    await self.line.change(partial(Bridge3.take_programme, body=found | {"id": program_id}))
             except VtnError as error:
                 trouble = error
             except (Refused, ValidationError) as error:
@@ -87,7 +90,10 @@ class Ven3:
 
     async def _report(self) -> None:
         await asyncio.sleep(min(1, self.settings.poll_seconds))
+        trouble, failing = None, set[str]()  # the events whose reports the VTN does not take just now
         for name, content in await self.line.read(lambda bridge: list(bridge.outbox.waiting.items())):
+            if content["eventID"] in failing:
+                continue
             refusal = None
             try:
                 await self.vtn.request("POST", "/reports", json=content)
@@ -97,9 +103,15 @@ class Ven3:
                     log.info(f"The VTN already has the report {name}.")
                 elif error.status in _NOT_RETRIED:
                     refusal = f"The VTN will not take the report {name}: {error}."
+                elif error.status:
+                    trouble = error
+                    failing.add(content["eventID"])
+                    continue
                 else:
                     raise
             await self.line.change(partial(_done_with, name=name, refusal=refusal))
+        if trouble:
+            raise trouble
 
     async def _listen(self) -> None:
         found = await self.vtn.notifier()

@@ -129,8 +129,8 @@ class Vtn:
                 return found
         return None
 
-    async def programme(self, program_id: str) -> dict[str, Any]:
-        """Empty where the VTN does not show it to us."""
+    async def programme(self, program_id: str) -> dict[str, Any] | None:
+        """None where the VTN does not show it to us."""
         queries = [[], *([self._targeting()] if self._targeting() else [])]
         for query in queries:
             found = await self._optional(f"/programs/{quote(program_id, safe='')}", params=query)
@@ -145,7 +145,7 @@ class Vtn:
             else:
                 if found := next((each for each in listed if str(each["id"]) == program_id), None):
                     return found
-        return {}
+        return None
 
     async def _optional(self, path: str, **options: Any) -> Any:
         """For what a VTN need not offer."""
