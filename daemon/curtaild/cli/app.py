@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from curtaild import __version__
-from curtaild.cli import data, demo, forecasts, operating, planning, reporting, service, starting
+from curtaild.cli import agent, data, demo, forecasts, operating, planning, reporting, service, starting
 from curtaild.journal import with_priority
 from curtaild.parsing.errors import BadConfig, BadInput, printable
 
@@ -40,7 +40,7 @@ def curtaild(
 
 for panel, commands in {
     "Try it": (demo.demo, starting.init, planning.plan, forecasts.backtest),
-    "Run it": (service.check, service.run, service.reload, service.listen, service.handover),
+    "Run it": (service.check, service.run, service.reload, service.listen, service.handover, agent.agent),
     "Look after it": (service.backup, service.restore, service.migrate),
     "Operate it": (
         operating.status,

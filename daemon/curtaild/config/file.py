@@ -5,24 +5,30 @@ import io
 import re
 import tomllib
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
 from curtaild.config.model import Config
 from curtaild.files import encoding
 from curtaild.parsing.errors import BadConfig, described, dotted
+from curtaild.parsing.settings import Settings
 
 # A Windows path in double quotes, where TOML would take each backslash for an escape.
+Model = TypeVar("Model", bound=Settings)
 _WINDOWS_PATH = re.compile(r'^(\s*(?:customers|state_dir|\w+_file)\s*=\s*")([^"\n]*\\[^"\n]*)"', re.MULTILINE)
 
 
 def load_config(path: Path) -> Config:
+    return load_settings(path, Config)
+
+
+def load_settings(path: Path, model: type[Model]) -> Model:
     text, content = read_toml(path)
     try:
-        return Config.model_validate(content, context={"folder": path.absolute().parent})
+        return model.model_validate(content, context={"folder": path.absolute().parent})
     except ValidationError as error:
-        raise BadConfig(*(_fault(path, text, where, words) for where, words in described(error))) from None
+        raise BadConfig(*(_fault(path, text, where, words, model) for where, words in described(error))) from None
 
 
 def read_toml(path: Path) -> tuple[str, dict[str, Any]]:
@@ -42,16 +48,16 @@ def read_toml(path: Path) -> tuple[str, dict[str, Any]]:
         raise BadConfig(f"{path}: not valid TOML: {error}{hint}") from None
 
 
-def _fault(path: Path, text: str, where: tuple[int | str, ...], words: str) -> str:
+def _fault(path: Path, text: str, where: tuple[int | str, ...], words: str, model: type[Settings]) -> str:
     if words == "unknown key":
-        words += _suggestion(where)
+        words += _suggestion(where, model)
     line = _line_of(text, where)
     return ": ".join(filter(None, (f"{path}, line {line}" if line else str(path), dotted(where), words)))
 
 
-def _suggestion(where: tuple[int | str, ...]) -> str:
-    name, schema = str(where[-1]), Config.model_json_schema()
-    keys = sorted({key for model in (schema, *schema["$defs"].values()) for key in model.get("properties", ())})
+def _suggestion(where: tuple[int | str, ...], model: type[Settings]) -> str:
+    name, schema = str(where[-1]), model.model_json_schema()
+    keys = sorted({key for table in (schema, *schema["$defs"].values()) for key in table.get("properties", ())})
     if f"{name}_file" in keys:
         return f"; secrets stay out of this file: use {name}_file, {name}_env or {name}_credential"
     if name in keys:
