@@ -166,7 +166,7 @@ class Dispatcher:
 
     def _settle(self, event: Event) -> Status:
         result = delivery.settle(self.portfolio, event)
-        if not event.is_open:
+        if not event.is_open and event.id not in self.portfolio.finals:
             self.changes.settled[event.id] = result.by_customer()
         return status_of(self.portfolio, event, result)
 

@@ -57,6 +57,7 @@ class Inputs:
             trigger,
             revision=present.revision,
             customers=trigger.customers or present.customers,
+            call_all=present.call_all if trigger.call_all is None else trigger.call_all,
             itemised=present.itemised,
         )
         if revised == present:

@@ -114,6 +114,8 @@ def _left_off_shortlist_kw(view: Situation) -> float:
 def _next_plan(view: Situation, before_kw: Floats, aim_kw: Floats) -> tuple[Ints, bool]:
     """Also says whether the selection was run."""
     event, policy, now, near = view.event, view.portfolio.policy, view.portfolio.now, view.near
+    if event.trigger and event.trigger.call_all is not None:
+        return _everyone(view, event.trigger.call_all), True
     needed = aim_kw[view.first_step] > 0
     leaving = (view.option != OFF) & ~view.locked & (view.outside | (not needed))
     running, weights = np.where(leaving, OFF, view.option), tradeoff.step_weights(view)[near]
@@ -125,6 +127,15 @@ def _next_plan(view: Situation, before_kw: Floats, aim_kw: Floats) -> tuple[Ints
     if needed and may_select and (off_course or leaving.any()):
         return tradeoff.replan(view, aim_kw, running, leaving), True
     return running, False
+
+
+def _everyone(view: Situation, strategy: str) -> Ints:
+    """A test is to show what each does, so nobody is added for another or released for doing well."""
+    fleet = view.portfolio.fleet
+    options = np.nan_to_num(fleet.claims_kw[view.customers], nan=-1).argmax(1)
+    if strategy:
+        options = fleet.option_of(view.customers, np.full(len(options), fleet.strategies.numbers.get(strategy, OFF)))
+    return np.asarray(np.where(view.eligible & (view.option == OFF), options, view.option))
 
 
 def _owed_kw(view: Situation) -> float:

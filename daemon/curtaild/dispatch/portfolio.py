@@ -14,7 +14,7 @@ from curtaild.estimation.response import faded
 from curtaild.metering.history import LoadHistory
 from curtaild.programme.book import Book
 from curtaild.programme.fleet import Fleet
-from curtaild.programme.messages import Mode
+from curtaild.programme.messages import Final, Mode
 from curtaild.programme.parts import Child
 from curtaild.selection.paper import Method
 from curtaild.settlement.baseline import BaselineRule
@@ -60,6 +60,7 @@ class Portfolio:
     ) -> None:
         self.fleet, self.policy, self.history, self.book = fleet, policy, history, book
         self.experience, self.controls, self.calendar = experience, controls, history.calendar
+        self.finals: dict[str, Final] = {}  # by event
         self.children: dict[int, Child] | None = None  # a parent's customers are portfolios
         self._called_on = lru_cache(maxsize=64)(self._find_called)
         self.profiles = Profiles(history, policy.baseline, self._called_on, np.fmax.reduce(fleet.claims_kw.T, 0))

@@ -83,6 +83,7 @@ def _access(
         Ineligibility.YEAR_LIMIT: start + left_this_year_s(portfolio, start),
         Ineligibility.LONGEST_CALL: start + rule("max_call_s") - past.call_s,
         Ineligibility.UNAVAILABLE: _available_until(portfolio, start, event.end),
+        Ineligibility.BLACKOUT: _next_blackout(portfolio, start),
     }
     until = np.minimum.reduce([_release_time(portfolio, event), *limits.values()]).astype(np.int64)
     shortest = np.minimum(np.maximum(start + min_on_s, np.maximum(start, event.begins) + 1), event.end)
@@ -197,3 +198,18 @@ def _available_until(portfolio: Portfolio, start: Ints, end: int) -> Floats:
         members = np.flatnonzero(fleet.terms_of == number)
         until[members] = closed[np.searchsorted(closed, start[members] - MINUTE, side="right")]
     return until
+
+
+def _next_blackout(portfolio: Portfolio, start: Ints) -> Floats:
+    """When the first blackout that is not over at `start` begins."""
+    fleet, calendar, begins = portfolio.fleet, portfolio.calendar, np.full(len(start), np.inf)
+    long_over = (calendar.day(portfolio.now) - 1) * DAY
+    for number, rules in enumerate(fleet.terms):
+        coming = [span for span in rules.blackouts if span[1] > long_over]
+        if not coming:
+            continue
+        members = np.flatnonzero(fleet.terms_of == number)
+        for span in coming:
+            first, last = (calendar.at(*divmod(wall_s, DAY)) for wall_s in span)
+            begins[members] = np.where(start[members] < last, np.minimum(begins[members], first), begins[members])
+    return begins

@@ -14,6 +14,7 @@ from curtaild.programme.words import counted, kw
 from curtaild.settlement import delivery
 from curtaild.settlement.cap import CapRecord, judge_cap
 
+_ROUNDING_KWH = 0.0005
 _NOTABLE = 0.1  # of the target
 
 
@@ -136,13 +137,18 @@ def _once_over(portfolio: Portfolio, event: Event, result: delivery.Settlement) 
     slots = portfolio.calendar.slots(event.start, event.end)
     target_kwh = float(delivery.targets_kw(portfolio, event, slots).sum() * result.hours)
     delivered_kwh = float(result.reduction_kw.sum(1).sum() * result.hours)
+    present_kwh, final = delivered_kwh, portfolio.finals.get(event.id)
+    delivered_kwh = final.delivered_kwh if final else present_kwh
     called, unheard = len(event.customers_called), int(result.silent.any(0).sum())
     without_baseline = int(result.without_baseline.any(0).sum())
     reason = f"{event.cached.reason} Delivered {kw(delivered_kwh, 'kWh')} of the {kw(target_kwh, 'kWh')} asked."
-    if unheard:
+    if final:
+        differs = abs(present_kwh - delivered_kwh) > _ROUNDING_KWH * (1 + len(result.customers))
+        reason += " That is final" + (f"; it would now come to {kw(present_kwh, 'kWh')}." if differs else ".")
+    elif unheard:
         whose = counted(unheard) if event.progress.parts is None else counted(unheard, "portfolio")
         reason += f" Missing readings of {whose} count as no reduction."
-    if without_baseline:
+    if without_baseline and not final:
         reason += f" With no baseline, nothing is credited to {counted(without_baseline)}."
     return Status(
         state=event.state,

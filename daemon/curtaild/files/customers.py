@@ -2,8 +2,9 @@
 
 import difflib
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from pydantic import ValidationError
 
 from curtaild.files import equipment
 from curtaild.files.headings import Heading, key, read_heading
-from curtaild.files.rule_settings import RuleSettings
+from curtaild.files.rule_settings import RuleSettings, blackouts_of
 from curtaild.files.tables import Chunk, Table, first_row_that, open_table
 from curtaild.parsing.dialect import Dialect
 from curtaild.parsing.errors import BadConfig, BadInput, described, quoted
@@ -21,11 +22,11 @@ from curtaild.programme.fleet import Customer, Equipment, Rules
 MOST_STRATEGIES = 16
 MOST_KW = 1e9
 _REQUIRED = ("customer", "strategy", "expected_kw")
-_TEXT_RULES = ("available_hours", "available_days")
-_OF_CUSTOMER = ("name", "group", "max_kw", *RuleSettings.model_fields)
+_TEXT_RULES = ("available_hours", "available_days", "blackouts")
+_OF_CUSTOMER = ("name", "group", "max_kw", "contacts", "rate_per_kwh", *RuleSettings.model_fields)
 _OF_ROW = ("relay", "relay_device", "relay_channel")
 _KNOWN = (*_REQUIRED, *_OF_CUSTOMER, *_OF_ROW, *equipment.COLUMNS, "note")
-_SPELT_OUT = [name for name in _KNOWN if name not in ("note", *equipment.COLUMNS)]
+_SPELT_OUT = [name for name in _KNOWN if name not in ("note", "contacts", "rate_per_kwh", *equipment.COLUMNS)]
 _CLAIM_WORDS = {"expected", "shed", "reduction", "curtailment", "claim", "claimed", "nominated", "committed"}
 
 
@@ -131,7 +132,7 @@ class _Reader:
             except ValueError as error:
                 self.faults.append((line, str(error)))
         for column in (column for column in _OF_CUSTOMER if column in cells):
-            is_text = column in ("name", "group", *_TEXT_RULES)
+            is_text = column in ("name", "group", "contacts", *_TEXT_RULES)
             values = (
                 map(from_cell, cells[column]) if is_text else self.table.numbers.read(cells[column], lines).tolist()
             )
@@ -179,7 +180,11 @@ class _Reader:
         entry.claims_kw[strategy] = kw
 
     def _state(self, entry: _Entry, column: str, line: int, value: str | float, text: str) -> None:
-        if (isinstance(value, float) and math.isnan(value)) or (column == "max_kw" and float(value) <= 0):
+        if (
+            (isinstance(value, float) and math.isnan(value))
+            or (column == "max_kw" and float(value) <= 0)
+            or (column == "rate_per_kwh" and not 0 <= float(value) <= MOST_KW)
+        ):
             self.faults.append((line, f"{column}: {quoted(text)} is not a usable number"))
             return
         entry.stated = entry.stated or {}
@@ -188,13 +193,16 @@ class _Reader:
             self.faults.append((line, f"{column}: differs from line {first_line}, but a customer has only one"))
 
     def _rules_for(self, own: tuple[tuple[str, str | float], ...]) -> Rules:
-        return RuleSettings(**self.defaults | dict(own)).rules()
+        rules = RuleSettings(**self.defaults | dict(own)).rules()
+        of_all = blackouts_of(self.defaults["blackouts"])  # a customer's own add to these
+        return replace(rules, blackouts=tuple(sorted({*rules.blackouts, *of_all})))
 
     def _customer(self, entry: _Entry) -> Customer:
         if entry.stated is None:
             return Customer(entry.claims_kw, self.rules_for(()), equipment=entry.equipment)
         stated = {column: value for column, (_, value) in entry.stated.items()}
         name, groups, max_kw = (str(stated.pop("name", "")), str(stated.pop("group", "")), stated.pop("max_kw", None))
+        contacts, rate = str(stated.pop("contacts", "")), stated.pop("rate_per_kwh", None)
         try:
             rules = self.rules_for(tuple(stated.items()))
         except ValidationError as error:
@@ -204,5 +212,22 @@ class _Reader:
             rules = Rules()
         listed = tuple(group.strip() for group in groups.replace(";", "|").split("|") if group.strip())
         return Customer(
-            entry.claims_kw, rules, name, listed, None if max_kw is None else float(max_kw), entry.equipment
+            claims_kw=entry.claims_kw,
+            rules=rules,
+            name=name,
+            groups=listed,
+            max_kw=None if max_kw is None else float(max_kw),
+            equipment=entry.equipment,
+            contacts=_contacts_of(contacts),
+            rate_per_kwh=None if rate is None else float(rate),
         )
+
+
+def _contacts_of(text: str) -> tuple[str, ...]:
+    """Commas, semicolons and spaces part them too, but not within a URL or a phone number."""
+    found: list[str] = []
+    for part in text.split("|"):
+        joined = re.sub(r"\+\d[\d ().-]*\d(?![\d ().-]*[\w@])", lambda number: re.sub(r"[^\d+]", "", number[0]), part)
+        for word in (part if "://" in part else joined).split():
+            found += [word.rstrip(",;")] if "://" in word else re.split("[,;]", word)
+    return tuple(dict.fromkeys(filter(None, found)))

@@ -1,6 +1,7 @@
 """Programme rules as users write them: in `[rules]`, and as columns of the customers file."""
 
 import re
+from datetime import date
 from typing import Annotated
 
 from pydantic import AfterValidator, Field
@@ -13,6 +14,7 @@ from curtaild.programme.fleet import Rules
 
 _WEEK = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _DAY_SETS = {"all": "mon-sun", "daily": "mon-sun", "weekdays": "mon-fri", "weekends": "sat-sun"}
+_MOMENT = r"(\d{4}-\d\d-\d\d)(?:[ T](\d\d?:\d\d)(?::00)?)?"
 _DASH = r"\s*(?:[-\u2013\u2014]|\bto\b)\s*"
 
 
@@ -33,6 +35,38 @@ def days_of(text: str) -> int:
         for step in range((last - first) % 7 + 1):
             mask |= 1 << (first + step) % 7
     return mask
+
+
+def blackouts_of(text: str) -> tuple[tuple[int, int], ...]:
+    """Dates, or spans whose ends may have a time. A last day with none counts whole."""
+    found = []
+    for part in filter(None, (part.strip() for part in re.split("[|;,]", text))):
+        match = re.fullmatch(rf"{_MOMENT}(?:\s*(?:\.\.|/|\bto\b|[-\u2013\u2014])\s*{_MOMENT})?", part)
+        try:
+            if match is None or (match[2] not in (None, "00:00") and not match[3]):
+                raise ValueError
+            first_day, first_time, last_day, last_time = match.groups()
+            start = _wall_s(first_day, first_time or "00:00")
+            end = _wall_s(last_day, last_time) if last_time else _wall_s(last_day or first_day, "00:00") + DAY
+        except ValueError:
+            raise ValueError(
+                f"{quoted(part)} is not a date such as 2027-07-20, or a span such as 2027-07-20 13:00..2027-07-22"
+            ) from None
+        if end <= start:
+            raise ValueError(f"{quoted(part)} ends before it begins")
+        found.append((start, end))
+    return tuple(found)
+
+
+def _wall_s(day: str, clock: str) -> int:
+    if (seconds := clock_seconds(clock)) is None:
+        raise ValueError
+    return date.fromisoformat(day).toordinal() * DAY + seconds
+
+
+def _valid_blackouts(text: str) -> str:
+    blackouts_of(text)
+    return text
 
 
 def _valid_hours(text: str) -> str:
@@ -58,6 +92,9 @@ class RuleSettings(Settings):
     available_hours: Annotated[str, AfterValidator(_valid_hours)] = "00:00-24:00"
     """By the local clock. May run over midnight."""
     available_days: Annotated[str, AfterValidator(_valid_days)] = "mon-sun"
+    blackouts: Annotated[str, AfterValidator(_valid_blackouts)] = ""
+    """When nobody is called, by the local clock: `2027-07-20 | 2027-08-02 13:00..2027-08-06`.
+    A customer's own add to these."""
     max_call_minutes: float | None = Field(None, gt=0, le=100_000)
     """Limits both the time served for one event, and the time served without a break."""
     max_events_per_day: int | None = Field(None, ge=0, le=100_000)
@@ -88,4 +125,5 @@ class RuleSettings(Settings):
             max_per_year_s=limit(self.max_hours_per_year, HOUR),
             rest_s=round(self.rest_hours * HOUR),
             tier=self.tier,
+            blackouts=blackouts_of(self.blackouts),
         )

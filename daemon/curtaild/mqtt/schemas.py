@@ -63,6 +63,8 @@ class EventMessage(BaseModel):
     group: Annotated[str, Field(min_length=1, max_length=200)] | None = None
     only_customers: Annotated[list[_Id], Field(min_length=1, max_length=10_000)] | None = None
     """Only these are called."""
+    call_all: Annotated[str, Field(max_length=200)] | None = None
+    """For a test of `only_customers`: call each, on this strategy or, with "", its deepest, and never select again."""
     itemised: bool = False
     """The status then has `items`. A parent asks for this."""
     cancelled: bool = False
@@ -75,6 +77,8 @@ class EventMessage(BaseModel):
             raise ValueError("end is required")
         if self.start is not None and int(self.end.timestamp()) <= int(self.start.timestamp()):
             raise ValueError("end must be after start")
+        if self.call_all is not None and not self.only_customers:
+            raise ValueError("call_all needs only_customers")
         if sum(goal is not None for goal in (self.target_kw, self.target_kwh, self.limit_kw)) != 1:
             raise ValueError("give exactly one of target_kw, target_kwh and limit_kw")
         return self
@@ -94,6 +98,7 @@ class EventMessage(BaseModel):
             self.priority,
             self.group,
             None if self.only_customers is None else tuple(self.only_customers),
+            self.call_all,
             self.itemised,
         )
 

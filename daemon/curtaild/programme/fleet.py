@@ -29,6 +29,9 @@ class Rules:
     max_per_year_s: float = np.inf
     rest_s: float = 0
     tier: float = 1
+    blackouts: tuple[
+        tuple[int, int], ...
+    ] = ()  # by the wall clock: from and until, as the day's number * DAY + seconds
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,6 +50,8 @@ class Customer:
     groups: tuple[str, ...] = ()
     max_kw: float | None = None
     equipment: Mapping[str, Equipment] | None = None  # by strategy, where that is known
+    contacts: tuple[str, ...] = ()
+    rate_per_kwh: float | None = None
 
 
 class Names:
@@ -79,6 +84,13 @@ class Fleet:
         self.enrolled[rows] = True
         self.names = {
             row: customer.name for row, customer in zip(rows.tolist(), customers, strict=True) if customer.name
+        }
+
+        self.contacts = {row: own.contacts for row, own in zip(rows.tolist(), customers, strict=True) if own.contacts}
+        self.rates = {
+            row: own.rate_per_kwh
+            for row, own in zip(rows.tolist(), customers, strict=True)
+            if own.rate_per_kwh is not None
         }
 
         # A customer's strategies fill its first options, each with the strategy's number and its claim.

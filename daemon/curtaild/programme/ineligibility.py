@@ -21,6 +21,7 @@ class Ineligibility(IntEnum):
     NOTICE = 10
     REST = 11
     MIN_OFF = 12
+    BLACKOUT = 15
     # These two give way when the target needs them, so the planner applies them.
     NON_RESPONDER = 13
     LATER_TIER = 14
@@ -41,6 +42,7 @@ _WORDS = {
     Ineligibility.YEAR_LIMIT: "at the limit of hours a year",
     Ineligibility.LONGEST_CALL: "at the limit on one call's length",
     Ineligibility.UNAVAILABLE: "outside the available hours",
+    Ineligibility.BLACKOUT: "in a blackout",
     Ineligibility.NOTICE: "owed more notice than is left",
     Ineligibility.REST: "resting between events",
     Ineligibility.MIN_OFF: "within the minimum off time",

@@ -26,6 +26,7 @@ class Trigger:
     priority: int | None = None
     group: str | None = None
     customers: tuple[str, ...] | None = None  # only these, and of them only those in the group
+    call_all: str | None = None  # for a test: each on this strategy or, with "", its deepest, whatever the target
     itemised: bool = False  # its status is to carry what a parent needs
 
     @property
@@ -127,6 +128,14 @@ class Status:
     without_baseline: int = 0
     cap: CapStatus | None = None
     items: Items | None = None
+
+
+@dataclass(frozen=True)
+class Final:
+    """Of a settlement that nothing alters any more."""
+
+    made: int
+    delivered_kwh: float
 
 
 @dataclass(frozen=True)

@@ -201,10 +201,12 @@ def slots_over(ledger: Ledger, event: Event, after_s: int = 0) -> range:
     return range(whole.start, max(whole.start, min(whole.stop, ledger.calendar.slot(ledger.now))))
 
 
-def settle(ledger: Ledger, event: Event, after_s: int = 0) -> Settlement:
+def settle(ledger: Ledger, event: Event, after_s: int = 0, only: Ints | None = None) -> Settlement:
     if event.progress.parts is not None:
         return _settle_parts(ledger, event, slots_over(ledger, event, after_s))
     calendar, customers, slots = ledger.calendar, counted_customers(ledger, event), slots_over(ledger, event, after_s)
+    if only is not None:
+        customers = np.intersect1d(customers, only)
     if not len(slots):
         customers = customers[:0]
     metered_kw, estimated = bridged(ledger, slots, customers, calendar.day(event.start))

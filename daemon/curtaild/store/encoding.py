@@ -72,6 +72,7 @@ def _trigger_document(trigger: Trigger) -> Document:
         "priority": trigger.priority,
         "group": trigger.group,
         "customers": trigger.customers,
+        "call_all": trigger.call_all,
         "itemised": trigger.itemised,
     }
 
@@ -88,6 +89,7 @@ def _trigger(stored: Document) -> Trigger:
         priority=stored["priority"],
         group=stored["group"],
         customers=_tuple(stored.get("customers")),
+        call_all=stored.get("call_all"),
         itemised=stored.get("itemised", False),
     )
 
