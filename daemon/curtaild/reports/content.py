@@ -7,11 +7,13 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from curtaild.arrays import Bools, Floats, Ints
+from curtaild.arrays import OFF, Bools, Floats, Ints
 from curtaild.dispatch.portfolio import Portfolio
+from curtaild.metering.series import overlap
 from curtaild.parsing.numbers import figure, figures
 from curtaild.parsing.times import iso
 from curtaild.programme.events import Event
+from curtaild.programme.spells import locate
 from curtaild.programme.words import counted, kw
 from curtaild.selection.paper import sustainability
 from curtaild.settlement import delivery
@@ -39,6 +41,9 @@ class Facts:
     is_open: bool
     paused: Bools  # the intervals in which the event was put off
     cap: CapRecord | None
+    calls: list[list[Report]]  # by customer
+    asked_kw: Floats  # intervals x customers
+    final: Report | None = None  # where the settlement has been made so
 
 
 def gather(portfolio: Portfolio, event: Event) -> Facts:
@@ -84,7 +89,31 @@ def gather(portfolio: Portfolio, event: Event) -> Facts:
         event.is_open,
         event.terms.paused(calendar.edges(result.slots)),
         judge_cap(portfolio, event) if event.is_cap else None,
+        *_calls(portfolio, event, result),
     )
+
+
+def _calls(portfolio: Portfolio, event: Event, result: delivery.Settlement) -> tuple[list[list[Report]], Floats]:
+    """What each was asked for and when, and the mean of that in each interval of the event."""
+    calendar, names, (spells, places) = (
+        portfolio.calendar,
+        portfolio.fleet.strategies.names,
+        locate(result.customers, event.served),
+    )
+    calls: list[list[Report]] = [[] for _ in result.customers]
+    for place, (strategy, told, start, end, expected_kw) in zip(
+        places.tolist(), spells[["strategy", "told", "start", "end", "expected_kw"]].tolist(), strict=True
+    ):
+        times = {name: iso(moment, calendar.zone) for name, moment in (("told", told), ("start", start), ("end", end))}
+        asked_kw = figure(expected_kw) if event.trigger else None
+        calls[place].append({"strategy": names[strategy] if strategy != OFF else "", **times, "asked_kw": asked_kw})
+    on = overlap(
+        calendar.edges(result.slots), np.maximum(spells["start"], event.start), np.minimum(spells["end"], event.end)
+    )
+    by_interval_kw = np.zeros((len(result.customers), len(result.slots)))
+    np.add.at(by_interval_kw, places, (on * spells["expected_kw"]).T)
+    is_known = event.trigger is not None and event.progress.parts is None
+    return calls, by_interval_kw.T if is_known else np.full(by_interval_kw.T.shape, np.nan)
 
 
 def _share(part: float, whole: float) -> float | None:
@@ -174,6 +203,8 @@ def _customer(facts: Facts, column: int, reduction_kw: Floats, quality: list[str
         "customer": facts.names[column][0],
         "name": facts.names[column][1],
         "delivered_kwh": figure(reduction_kw[: facts.during].sum() * result.hours),
+        "asked_kwh": figure(facts.asked_kw[:, column].sum() * result.hours),
+        "calls": facts.calls[column],
         "baseline_basis": "the load before the event" if baselines.flat[column] else basis,
         "baseline_days": [date.fromordinal(day).isoformat() for day in facts.days[:, column].tolist() if day],
         "adjustment_factor": round(float(baselines.factor[column]), 6),
@@ -181,6 +212,7 @@ def _customer(facts: Facts, column: int, reduction_kw: Floats, quality: list[str
         "baseline_kw": figures(baselines.kw[:, column]),
         "metered_kw": figures(result.metered_kw[:, column]),
         "delivered_kw": figures(reduction_kw),
+        "asked_kw": figures(facts.asked_kw[:, column]),
         "quality": quality,
     }
 
@@ -223,7 +255,7 @@ def headline(report: Report) -> list[tuple[str, str]]:
         "Delivered": kw(report["delivered_kwh"], "kWh") + asked,
         "Reduction": f"{percent(report['reduction_share'])} of a baseline of {kw(report['baseline_kwh'], 'kWh')}",
         "Intervals": within if target_kwh else "",
-        "Sustainability S": f"{kw(report['sustainability_kw'])} (0 is flat)",
+        "Sustainability S": f"{kw(report['sustainability_kw'])} (how unevenly it delivered; 0 is flat)",
         "Rebound": (
             f"{kw(rebound['kwh'], 'kWh')} in the {rebound['hours']:g} h after, peaking at {kw(rebound['peak_kw'])}: "
             f"{percent(rebound['share_of_delivered'])} of delivery, "
@@ -240,3 +272,11 @@ def adjustment_of(report: Report, customer: Report) -> str:
     return {"ratio": f"x {customer['adjustment_factor']:.3f}", "additive": f"{customer['adjustment_kw']:+,.1f} kW"}.get(
         report["adjustment"], "none"
     )
+
+
+def calls_in_words(customer: Report) -> str:
+    def in_words(call: Report) -> str:
+        asked = "" if call["asked_kw"] is None else f", {kw(call['asked_kw'])}"
+        return f"{call['strategy']}{asked}, {call['start'][11:16]} to {call['end'][11:16]} (told {call['told'][11:16]})"
+
+    return "; ".join(map(in_words, customer["calls"]))

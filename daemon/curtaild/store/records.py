@@ -17,7 +17,7 @@ from curtaild.estimation.candidates import CANDIDATES
 from curtaild.estimation.experience import Experience
 from curtaild.programme.events import Bulk, Event
 from curtaild.programme.fleet import Fleet, Names
-from curtaild.programme.messages import Call, Command, Decision
+from curtaild.programme.messages import Call, Command, Decision, Final
 from curtaild.store.archive import StoredArchive
 from curtaild.store.encoding import (
     SETTLED_LAYOUT,
@@ -206,11 +206,23 @@ class Store:
         self._insert("settled", "event, data", settled, replacing="event")
         if changes.learned:
             self._save_experience(portfolio, sorted(changes.learned))
-        self._insert(
-            "decisions",
-            "time, event, kind, reason, figures",
-            ((each.time, each.event, each.kind, each.reason, json.dumps(each.figures)) for each in changes.decisions),
-        )
+        self.save_decisions(changes.decisions)
+
+    def finals(self) -> dict[str, Final]:
+        return {key: Final(own["made"], own["delivered_kwh"]) for key, own in self.all("final").items()}
+
+    def final_report(self, event_id: str) -> dict[str, Any] | None:
+        report: dict[str, Any] | None = self.get("final-report", event_id)
+        return report
+
+    def save_final(self, event_id: str, final: Final, report: dict[str, Any], by_customer: Records) -> None:
+        self.put("final", event_id, {"made": final.made, "delivered_kwh": final.delivered_kwh})
+        self.put("final-report", event_id, report)
+        self._insert("settled", "event, data", [(event_id, packed(by_customer, SETTLED_LAYOUT))], replacing="event")
+
+    def save_decisions(self, decisions: list[Decision]) -> None:
+        rows = ((each.time, each.event, each.kind, each.reason, json.dumps(each.figures)) for each in decisions)
+        self._insert("decisions", "time, event, kind, reason, figures", rows)
 
     def decisions(self, event: str | None, most: int) -> list[Decision]:
         """The latest, oldest first: of one event or, with None, of all."""
