@@ -126,3 +126,36 @@ def test_clients_that_never_finish_delay_no_dispatch(site):
     assert site.process.wait(20) == 0
     for client in clients:
         client.close()
+
+
+def test_named_tokens_say_who_acted_and_a_viewer_changes_nothing(site):
+    named = ""
+    for name, role in (("night shift", "operator"), ("auditor", "viewer")):
+        site.write(role, f"{role}-token")
+        named += f'[[http.tokens]]\nname = "{name}"\nrole = "{role}"\ntoken_file = "{role}"\n'
+    ask = serve(site, f'token_file = "token"\n{named}')
+    operator, viewer = (
+        {"Authorization": f"Bearer {role}-token", "Host": "elsewhere"} for role in ("operator", "viewer")
+    )
+    assert ask("/api/events", TRIGGER, viewer)[0] == 403
+    assert ask("/api/events", None, viewer) == (200, [])
+    assert ask("/api/events", TRIGGER, operator)[0] == ask("/api/mode", {"mode": "paused"}, BEARER)[0] == 200
+    assert [own["reason"] for own in ask("/api/status")[1]["decisions"] if own["kind"] == "operator"] == [
+        "An operator dispatched the event, as night shift over HTTP from 127.0.0.1.",
+        "An operator paused dispatch, over HTTP from 127.0.0.1.",
+    ]
+
+
+def test_the_load_has_gaps_and_an_events_curve_is_of_one_set_of_customers(site):
+    ask = serve(site)
+    site.trigger(target_kw=60)
+    site.tick(0)
+    site.play(60, failing=set(site.probe.curtailed()))
+    site.tick(90)
+    load = ask("/api/load?hours=2")[1]
+    assert load["metered_kw"][:3] + load["metered_kw"][6:9] == [1200, 1200, 1200, None, None, None]
+    assert set(load["baseline_kw"]) == {1200}
+    assert ask("/api/load?customer=c1&hours=2")[1]["metered_kw"][0] == 200
+    intervals = ask("/api/events/e1")[1]["intervals"]
+    assert len(set(intervals["baseline_kw"][:4])) > 1
+    assert len(set(intervals["set_baseline_kw"][:4])) == 1

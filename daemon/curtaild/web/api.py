@@ -12,7 +12,7 @@ from curtaild.mqtt.incoming import Malformed
 from curtaild.mqtt.outgoing import encoded
 from curtaild.parsing.errors import BadInput, summarised
 from curtaild.programme.messages import Refused
-from curtaild.reports import content
+from curtaild.reports import content, finals, statement
 from curtaild.reports.page import as_html
 from curtaild.reports.sheet import as_csv
 from curtaild.web.backend import Backend, NotLeading
@@ -99,7 +99,7 @@ class Api:
             return failure(409, str(error))
         except Exception as error:
             return failure(500, f"the request failed through a fault in curtaild ({type(error).__name__}); see its log")
-        if isinstance(result, content.Facts):
+        if isinstance(result, content.Facts | statement.Statement):
             return await asyncio.to_thread(_written, result, request.query.get("format", "json"))
         if request.path == "/api/status":
             return Response(200, encoded(result | {"daemon": self.health()}))
@@ -116,8 +116,15 @@ class Api:
         return self._answers
 
 
-def _written(facts: content.Facts, form: str) -> Response:
-    report = content.write_up(facts)
-    if form in ("csv", "html"):
-        return Response(200, (as_csv if form == "csv" else as_html)(report).encode(), f"text/{form}")
-    return Response(200, encoded(report)) if form == "json" else failure(400, "format should be json, csv or html")
+def _written(source: content.Facts | statement.Statement, form: str) -> Response:
+    if form not in ("json", "csv", "html"):
+        return failure(400, "format should be json, csv or html")
+    if isinstance(source, statement.Statement):
+        written = {"json": statement.as_json, "csv": statement.as_csv, "html": statement.as_html}[form](source)
+    else:
+        report = content.write_up(source)
+        report = finals.beside(source.final, report) if source.final else report
+        written = report if form == "json" else (as_csv if form == "csv" else as_html)(report)
+    return (
+        Response(200, written.encode(), f"text/{form}") if isinstance(written, str) else Response(200, encoded(written))
+    )

@@ -10,6 +10,7 @@ from curtaild.dispatch.capacity import Capacity
 from curtaild.dispatch.dispatcher import Dispatcher
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.programme.messages import Input, Status
+from curtaild.reports.settings import Payments
 from curtaild.store.records import Store
 
 Result = TypeVar("Result")
@@ -68,6 +69,9 @@ class EngineView(Protocol):
 
     @property
     def capacity_hours(self) -> float: ...
+
+    @property
+    def payments(self) -> Payments: ...
 
     def vitals(self) -> EngineVitals: ...
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import getpass
 import json
 import os
 import socket
@@ -76,9 +77,16 @@ def is_served(state_dir: Path) -> bool:
     return False
 
 
+def user_name() -> str:
+    try:
+        return os.environ.get("SUDO_USER") or getpass.getuser()
+    except (KeyError, OSError):
+        return f"uid {os.getuid()}"
+
+
 def ask(state_dir: Path, method: str, path: str, body: object = None, **query: str) -> Any:
     """Raises NotRunning, or BadInput with the daemon's reason."""
-    user = os.environ.get("SUDO_USER") or os.environ.get("USER") or f"uid {os.getuid()}"
+    user = user_name()
     try:
         with _address(state_dir) as address, socket.socket(socket.AF_UNIX) as channel:
             channel.settimeout(_PATIENCE_S)

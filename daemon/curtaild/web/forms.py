@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
+from curtaild.arrays import OFF
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.parsing import typed
 from curtaild.parsing.errors import BadInput, quoted
@@ -20,7 +22,10 @@ class ExclusionMessage(BaseModel):
 
 
 class DispatchForm(BaseModel):
-    """An event as a person types it. With the id of an open event it is a revision, and blanks stay as they are."""
+    """An event as a person types it. With the id of an open event it is a revision, and blanks stay as they are.
+
+    With `customers` and no goal, it is a test of them.
+    """
 
     model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True, str_max_length=200, str_strip_whitespace=True)
 
@@ -32,6 +37,8 @@ class DispatchForm(BaseModel):
     until: str | None = None
     group: str | None = None
     priority: int | None = None
+    customers: list[str] = Field([], max_length=10_000)
+    strategy: str | None = None
 
     def message(self, portfolio: Portfolio) -> dict[str, Any]:
         """The trigger, as `POST /api/events` takes it."""
@@ -41,14 +48,19 @@ class DispatchForm(BaseModel):
             raise BadInput("the external clock has not ticked yet")
         if self.group and not len(portfolio.fleet.members(self.group)):
             raise BadInput(f"no customer is in group {quoted(self.group)}")
+        if unknown := [name for name in self.customers if name not in portfolio.fleet.numbers]:
+            raise BadInput(f"customer {quoted(unknown[0])} is not in the customers file")
+        is_test = bool(self.customers and not (self.kw or self.limit_kw or old))
         at = self.at or (iso(known.begins, zone) if known else "now")
         kept_end = iso(old.end, zone) if old and not self.length else None
         start, end = typed.window(at, self.length or None, self.until or kept_end, now, zone)
         fields = {
-            "id": self.id or self._new_id(portfolio, start),
+            "id": self.id or self._new_id(portfolio, start, "test" if is_test else "manual"),
             "start": None if at.lower() == "now" else iso(start, zone),
             "end": iso(end, zone),
-            **self._goal(old),
+            **(self._test(portfolio) if is_test else self._goal(old)),
+            "only_customers": self.customers or (old and old.customers),
+            **({"call_all": old.call_all} if old else {}),
             "revision": old.revision if old else 0,
             "operator_revision": known.progress.operator_revision + 1 if known and old else None,
             "priority": self.priority if self.priority is not None else old and old.priority,
@@ -63,6 +75,19 @@ class DispatchForm(BaseModel):
             return {"target_kw" if self.kw else "limit_kw": typed.power_kw(self.kw or self.limit_kw or "", "kW")}
         return {key: getattr(earlier, key) for key in ("target_kw", "target_kwh", "limit_kw")}
 
+    def _test(self, portfolio: Portfolio) -> dict[str, Any]:
+        """Its target is what they claim."""
+        fleet, members = portfolio.fleet, portfolio.fleet.members(None, self.customers)
+        claims_kw = np.nanmax(fleet.claims_kw[members], 1)
+        if self.strategy:
+            options = fleet.option_of(members, np.full(len(members), fleet.strategies.numbers.get(self.strategy, OFF)))
+            if len(lacking := members[options == OFF]):
+                raise BadInput(
+                    f"customer {quoted(fleet.ids.names[lacking[0]])} has no strategy {quoted(self.strategy)}"
+                )
+            claims_kw = fleet.claims_kw[members, options]
+        return {"target_kw": float(claims_kw.sum()), "call_all": self.strategy or ""}
+
     @staticmethod
-    def _new_id(portfolio: Portfolio, start: int) -> str:
-        return portfolio.book.unused_id(f"manual-{portfolio.calendar.local(start):%Y-%m-%d-%H%M}")
+    def _new_id(portfolio: Portfolio, start: int, stem: str) -> str:
+        return portfolio.book.unused_id(f"{stem}-{portfolio.calendar.local(start):%Y-%m-%d-%H%M}")

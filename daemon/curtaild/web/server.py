@@ -16,7 +16,7 @@ from curtaild.parsing.settings import is_loopback
 from curtaild.web.api import Api, Response, failure
 from curtaild.web.metrics import exposition
 from curtaild.web.routes import Request
-from curtaild.web.settings import Http
+from curtaild.web.settings import Holder, Http
 
 _RETRY_S = 2
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
@@ -32,7 +32,7 @@ _HEADERS = {
 
 class _Site:
     def __init__(self, api: Api, settings: Http) -> None:
-        self.api, self.token, self.open_to_read = api, settings.token.read(), is_loopback(settings.host)
+        self.api, self.holders, self.open_to_read = api, settings.holders(), is_loopback(settings.host)
         self.pages = {
             f"/{file.name}".replace("index.html", ""): Response(
                 200, file.read_bytes(), _TYPES[file.name.rpartition(".")[2]]
@@ -40,6 +40,11 @@ class _Site:
             for file in files(__package__).joinpath("console").iterdir()
             if file.name.rpartition(".")[2] in _TYPES
         }
+
+    def holder(self, request: web.Request) -> Holder | None:
+        scheme, _, offered = request.headers.get("Authorization", "").partition(" ")
+        given = offered.strip().encode(errors="replace") if scheme.lower() == "bearer" else b""
+        return next((own for token, own in self.holders.items() if hmac.compare_digest(given, token.encode())), None)
 
     def refusal(self, request: web.Request) -> Response | None:
         """The token travels in a header and never in a cookie, so another site's page cannot borrow it."""
@@ -50,18 +55,15 @@ class _Site:
         )
         if site not in ("same-origin", "none"):
             return failure(403, "requests from other sites are refused")
-        scheme, _, offered = headers.get("Authorization", "").partition(" ")
-        if (
-            self.token
-            and scheme.lower() == "bearer"
-            and hmac.compare_digest(offered.strip().encode(errors="replace"), self.token.encode())
-        ):
-            return None
+        if holder := self.holder(request):
+            if holder.may_write or request.method in ("GET", "HEAD") or request.path == "/api/preview":
+                return None
+            return failure(403, f"the token of {holder.name} is a viewer's, and changes nothing")
         # A name that was made to resolve to loopback is not loopback, and nor is a proxy's client.
         local = is_loopback(_host_name(request)) and not ("Forwarded" in headers or "X-Forwarded-For" in headers)
         if request.method in ("GET", "HEAD") and self.open_to_read and local:
             return None
-        if self.token:
+        if self.holders:
             return failure(401, "this needs the token, as Authorization: Bearer")
         return failure(403, "this needs a token, and none is set: add token_file to [http]")
 
@@ -77,7 +79,8 @@ class _Site:
             return Response(200 if health["ok"] and in_role else 503, encoded(health))
         if (method, request.path) == ("GET", "/metrics"):
             return Response(200, exposition(self.api.backend), "text/plain")
-        origin = f"over HTTP from {request.remote}"
+        holder, origin = self.holder(request), f"over HTTP from {request.remote}"
+        origin = f"as {holder.name} {origin}" if holder and holder.name else origin
         try:
             body = await request.read()
         except web.HTTPRequestEntityTooLarge:
@@ -87,8 +90,9 @@ class _Site:
     async def handle(self, request: web.Request) -> web.Response:
         status, body, content_type = await self.respond(request)
         headers = _HEADERS | ({"WWW-Authenticate": "Bearer"} if status == 401 else {})
-        if request.path.endswith("/report") and content_type.startswith("text/"):
-            headers["Content-Disposition"] = f'attachment; filename="settlement.{content_type[5:]}"'
+        if request.path.startswith("/api/") and content_type.startswith("text/"):
+            name = "settlement" if request.path.endswith("/report") else "statement"
+            headers["Content-Disposition"] = f'attachment; filename="{name}.{content_type[5:]}"'
         return web.Response(status=status, body=body, content_type=content_type, charset="utf-8", headers=headers)
 
 

@@ -20,8 +20,10 @@ from curtaild.programme.ineligibility import ELIGIBLE, Ineligibility
 from curtaild.settlement.accuracy import baseline_accuracy
 from curtaild.store.records import Store
 from curtaild.web.views.common import View, find_event, refuse_if_parent
+from curtaild.web.views.load import calls_of
 
 PAGE = 50
+_LATEST_CALLS = 30
 _FRESHNESS_S = 2 * DAY
 
 
@@ -85,6 +87,7 @@ def _rows(portfolio: Portfolio, customers: Ints, event: Event | None) -> list[Vi
                 if strategy != OFF
             ],
             "reliability": figure(estimates.shows[row, today.evidence.in_play[row]]),
+            "has_record": bool(portfolio.experience.records["calls"][customer] > 0),
             "last_reading": iso(int(last[row]), calendar.zone) if heard[:, row].any() else None,
             "meter": meters[row],
             "hours_left_this_year": figure(max(left_s[customer], 0) / HOUR),
@@ -159,23 +162,11 @@ def explain(portfolio: Portfolio, store: Store, customer: int, event: Event | No
         _, seconds = calendar.wall(np.array([event.start, event.end]))
         hours = Hours(*seconds.tolist())
     accuracy, command = baseline_accuracy(portfolio, own, hours), store.command(customer)
-    calls = [
-        {
-            "event": each.id,
-            "strategy": portfolio.fleet.strategies.names[strategy] if strategy != OFF else "",
-            "start": iso(start, calendar.zone),
-            "end": iso(end, calendar.zone),
-        }
-        for each in portfolio.book.near(0, np.inf)[-200:]
-        for strategy, start, end in each.served[each.served["customer"] == customer][
-            ["strategy", "start", "end"]
-        ].tolist()
-    ]
     return _rows(portfolio, own, event)[0] | {
         "event": event and event.id,
         "groups": [group for group, members in portfolio.fleet.groups.items() if customer in members],
         "baseline_rrmse": figure(accuracy.rrmse[0]),
         "baseline_bias": figure(accuracy.bias[0]),
         "command": command and command_payload(command, calendar.zone),
-        "calls": calls[-10:],
+        "calls": calls_of(portfolio, customer, _LATEST_CALLS),
     }

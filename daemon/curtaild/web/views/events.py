@@ -4,7 +4,7 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from curtaild.arrays import OFF
+from curtaild.arrays import OFF, Floats
 from curtaild.devices.relays import ON_RECORD, unconfirmed_restores
 from curtaild.dispatch import planner, rules
 from curtaild.dispatch.delegation import children_of, weight_kw
@@ -16,7 +16,7 @@ from curtaild.mqtt.outgoing import status_payload
 from curtaild.parsing.numbers import figure, figures
 from curtaild.parsing.times import iso
 from curtaild.programme.events import Event, Progress
-from curtaild.programme.messages import Decision, Refused, Trigger
+from curtaild.programme.messages import Decision, Refused, Status, Trigger
 from curtaild.programme.terms import terms_of
 from curtaild.programme.words import counted
 from curtaild.settlement import delivery
@@ -26,6 +26,7 @@ from curtaild.web.views.common import View
 
 PAGE = 50
 _MOST_DECISIONS = 500
+_UNSEEN = "not measured yet"
 
 
 def summary(portfolio: Portfolio, event: Event) -> View:
@@ -41,7 +42,17 @@ def summary(portfolio: Portfolio, event: Event) -> View:
         "priority": event.trigger and event.trigger.priority,
         "group": event.group,
         "only_customers": event.named_customers,
+        "final": event.id in portfolio.finals,
+        "asked": _as_asked(portfolio, event),
     }
+
+
+def _as_asked(portfolio: Portfolio, event: Event) -> View | None:
+    """What a form for revising it starts from. `kw` is None where the goal changes over time."""
+    if not event.is_open or event.trigger is None:
+        return None
+    goals = event.trigger.target_kw or event.trigger.limit_kw or ()
+    return {"kw": goals[0] if len(goals) == 1 else None, "begins": iso(event.begins, portfolio.calendar.zone)}
 
 
 def listing(portfolio: Portfolio, page: int = 1, size: int = PAGE) -> list[View]:
@@ -77,7 +88,7 @@ def overview(portfolio: Portfolio, store: Store) -> View:
     }
 
 
-def detail(portfolio: Portfolio, store: Store, event: Event) -> View:
+def detail(portfolio: Portfolio, store: Store, event: Event, rows: int = PAGE) -> View:
     calendar = portfolio.calendar
     slots, result = calendar.slots(event.start, event.end), delivery.settle(portfolio, event)
     heard = ((result.share > 0) & ~result.unmeasured).any(1) | ~(result.share > 0).any(1)
@@ -89,6 +100,8 @@ def detail(portfolio: Portfolio, store: Store, event: Event) -> View:
     series = {
         name: figures(np.where(heard, kw, np.nan)) + [None] * (len(slots) - len(kw)) for name, kw in measured.items()
     }
+    count, fixed = _fixed_set(result)
+    series |= {name: figures(kw) + [None] * (len(slots) - len(kw)) for name, kw in fixed.items()}
     if event.is_cap:
         total_kw = judge_cap(portfolio, event).load_kw
         series["portfolio_kw"] = figures(total_kw) + [None] * (len(slots) - len(total_kw))
@@ -101,8 +114,21 @@ def detail(portfolio: Portfolio, store: Store, event: Event) -> View:
             else [None] * len(slots),
             **series,
         },
+        "fixed_set": count,
         "decisions": decisions(portfolio, store.decisions(event.id, _MOST_DECISIONS)),
-        **_performers(portfolio, event, result),
+        **_performers(portfolio, event, result, rows),
+    }
+
+
+def _fixed_set(result: delivery.Settlement) -> tuple[int, dict[str, Floats]]:
+    """The load of the same customers throughout: all who count at any time, and were heard whenever most were."""
+    known = ~np.isnan(result.baselines.kw - result.metered_kw)
+    shown = known.any(1) & (known.sum(1) >= known.sum(1).max(initial=0) / 2)
+    members = known[shown].all(0)
+    sums = {"set_baseline_kw": result.baselines.kw, "set_metered_kw": result.metered_kw}
+    shown &= members.any()
+    return int(members.sum()), {
+        name: np.where(shown, kw[:, members].sum(1, dtype=float), np.nan) for name, kw in sums.items()
     }
 
 
@@ -118,10 +144,16 @@ def _portfolios(portfolio: Portfolio, event: Event) -> View:
                 "strategy": counted(status.customers) if status else "",
                 "expected_kw": status and status.target_kw,
                 "delivered_kw": status and status.delivered_kw,
-                "verdict": "silent" if is_silent else "weak" if status and status.shortfall_kw else "on course",
+                "verdict": "silent" if is_silent else _verdict_on_part(status),
             }
         )
-    return {"performers": rows, "failing": sum(row["verdict"] != "on course" for row in rows)}
+    return {"performers": rows, "failing": sum(row["verdict"] in ("silent", "weak") for row in rows)}
+
+
+def _verdict_on_part(status: Status | None) -> str:
+    if status and status.shortfall_kw:
+        return "weak"
+    return "on course" if status and status.items and status.items.metered_kw else _UNSEEN
 
 
 def _preview_of_parent(portfolio: Portfolio, trial: Event) -> View:
@@ -149,7 +181,7 @@ def _preview_of_parent(portfolio: Portfolio, trial: Event) -> View:
     }
 
 
-def _performers(portfolio: Portfolio, event: Event, result: delivery.Settlement) -> View:
+def _performers(portfolio: Portfolio, event: Event, result: delivery.Settlement, most: int) -> View:
     """Those who serve now, or all who served once it is over; the furthest behind first."""
     if event.progress.parts is not None:
         return _portfolios(portfolio, event)
@@ -171,19 +203,21 @@ def _performers(portfolio: Portfolio, event: Event, result: delivery.Settlement)
         recent = today.evidence.readings.edges[1:] > portfolio.now - 2 * portfolio.calendar.interval_s
         silent = np.isnan(today.evidence.readings.kw[recent]).all(0)
         no_baseline = np.isnan(today.evidence.usual.load_kw[-1])
+        under_way = today.evidence.readings.edges[:-1, None] >= spells["start"]
+        unseen = ~(under_way & ~np.isnan(today.evidence.readings.kw)).any(0)
     else:
         delivered_kw[own] = known_mean(np.where(on, reduction_kw, np.nan))
         share = np.nan_to_num(delivered_kw / np.maximum(expected_kw, 1e-9), nan=1)
-        silent, no_baseline = own.copy(), own.copy()
+        silent, no_baseline, unseen = own.copy(), own.copy(), np.isnan(delivered_kw)
         silent[own] = np.isnan(result.metered_kw[:, columns]).all(0)
         no_baseline[own] = np.isnan(reduction_kw).all(0)
     verdicts = np.select(
-        [silent, no_baseline, share < 0.15, share < 0.55],
-        ["silent", "no baseline", "not responding", "weak"],
+        [silent, no_baseline, share < 0.15, unseen, share < 0.55],
+        ["silent", "no baseline", "not responding", _UNSEEN, "weak"],
         "on course",
     )
     behind_kw = np.where(silent | no_baseline, 0.3, 1 - share) * expected_kw
-    fleet = portfolio.fleet
+    fleet, is_behind = portfolio.fleet, ~np.isin(verdicts, ("on course", _UNSEEN))
     rows = [
         {
             "customer": fleet.ids.names[customers[row]],
@@ -193,12 +227,12 @@ def _performers(portfolio: Portfolio, event: Event, result: delivery.Settlement)
             "delivered_kw": figure(delivered_kw[row]),
             "verdict": str(verdicts[row]),
         }
-        for row in np.lexsort((-behind_kw, verdicts == "on course"))[:PAGE].tolist()
+        for row in np.lexsort((-behind_kw, ~is_behind))[:most].tolist()
     ]
-    return {"performers": rows, "failing": int((verdicts != "on course").sum())}
+    return {"performers": rows, "failing": int(is_behind.sum())}
 
 
-def preview(portfolio: Portfolio, trigger: Trigger) -> View:
+def preview(portfolio: Portfolio, trigger: Trigger, most: int = PAGE) -> View:
     """Who would be called, on what is known now. It changes nothing."""
     events, known = portfolio.book.events, portfolio.book.events.get(trigger.id)
     if known and not known.is_open:
@@ -220,7 +254,7 @@ def preview(portfolio: Portfolio, trigger: Trigger) -> View:
             "strategy": fleet.strategies.names[fleet.options[customer, review.after[row]]],
             "expected_kw": figure(review.promised_kw[row]),
         }
-        for row in called[np.argsort(-review.promised_kw[called], kind="stable")[:PAGE]].tolist()
+        for row in called[np.argsort(-review.promised_kw[called], kind="stable")[:most]].tolist()
         for customer in [review.customers[row]]
     ]
     return {
