@@ -45,13 +45,20 @@ for panel, commands in {
     "Operate it": (
         operating.status,
         operating.dispatch,
+        operating.test_event,
         operating.cancel,
         operating.pause,
         operating.resume,
         operating.exclude,
         operating.explain,
     ),
-    "Look ahead and back": (forecasts.capacity, reporting.report, forecasts.baselines),
+    "Look ahead and back": (
+        forecasts.capacity,
+        reporting.report,
+        reporting.finalise,
+        reporting.statement,
+        forecasts.baselines,
+    ),
 }.items():
     for command in commands:
         app.command(rich_help_panel=panel)(command)

@@ -76,6 +76,7 @@ def baselines(
         print_json(rows)
     else:
         print_table(("customer", "days", "load kW", "RRMSE %", "bias %"), (list(row.values()) for row in rows))
+        print("\nRRMSE is how far off the baseline typically is, as a share of the load. A positive bias runs high.")
 
 
 def backtest(

@@ -1,6 +1,7 @@
 """Commands that watch and steer a running daemon, through its control socket."""
 
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 from urllib.parse import quote
@@ -23,7 +24,7 @@ def _state_dir(config: Path) -> Path:
     return load_config(config).state_dir
 
 
-def _confirm(question: str, yes: bool) -> None:
+def confirm(question: str, yes: bool) -> None:
     if not yes and sys.stdin.isatty():
         typer.confirm(printable(question), abort=True, err=True)
 
@@ -115,13 +116,32 @@ def dispatch(
         "group": group,
         "priority": priority,
     }
-    preview = ask(state_dir := _state_dir(config), "POST", "/api/preview", form)
+    _preview_and_send(config, form, dry_run=dry_run, yes=yes, as_json=as_json)
+
+
+def test_event(
+    customers: Annotated[list[str], typer.Argument(help="Their ids.")],
+    config: ConfigPath = DEFAULT_CONFIG,
+    strategy: Annotated[str | None, typer.Option(help="Default: each one's deepest.")] = None,
+    at: Annotated[str | None, typer.Option(metavar="TIME", help="Such as 14:00, 2pm or in 30m. Default: now.")] = None,
+    length: common.For = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only show who would be called.")] = False,
+    yes: Yes = False,
+    as_json: AsJson = False,
+) -> None:
+    """Really curtail these customers and no others, to see what each does. It lasts an hour unless --for says."""
+    form = {"customers": customers, "strategy": strategy, "at": at, "for": length or "1h"}
+    _preview_and_send(config, form, dry_run=dry_run, yes=yes, as_json=as_json)
+
+
+def _preview_and_send(config: Path, form: Mapping[str, object], *, dry_run: bool, yes: bool, as_json: bool) -> None:
+    preview = ask(state_dir := _state_dir(config), "POST", "/api/preview", form, rows="500")
     if not as_json:
         _print_preview(preview)
     if dry_run:
         _done(preview, "Dry run: nothing was dispatched.", as_json)
         return
-    _confirm(f"Dispatch from {when(preview['start'])} to {when(preview['end'])}?", yes)
+    confirm(f"Dispatch from {when(preview['start'])} to {when(preview['end'])}?", yes)
     result = ask(state_dir, "POST", "/api/events", preview["trigger"])
     _done(
         preview | result,
@@ -133,8 +153,8 @@ def dispatch(
 def _print_preview(preview: dict[str, Any]) -> None:
     span = f"{when(preview['start'])} to {when(preview['end'])}"
     print(f"{preview['target_kw']:,.1f} kW less from {span} would call {preview['customers']:,}, on what is known now:")
-    rows = [(row["customer"], row["strategy"], row["expected_kw"]) for row in preview["selected"][:15]]
-    print_table(("customer", "strategy", "expected kW"), rows, 2)
+    rows = [(row["customer"], row["name"], row["strategy"], row["expected_kw"]) for row in preview["selected"]]
+    print_table(("customer", "name", "strategy", "expected kW"), rows, 3)
     if preview["customers"] > len(rows):
         print(f"and {preview['customers'] - len(rows):,} more")
     if preview["shortfall_kw"]:
@@ -156,7 +176,7 @@ def cancel(
         others = f"the open ones are {', '.join(open_ids)}" if open_ids else "none is scheduled or active"
         raise BadInput(f"there is no open event {event!r}: {others}" if event else f"name the event: {others}")
     event = event or open_ids[0]
-    _confirm(f"Cancel {event}?", yes)
+    confirm(f"Cancel {event}?", yes)
     _done(ask(state_dir, "POST", "/api/events", {"id": event, "cancelled": True}), f"Cancelled {event}.", as_json)
 
 
@@ -167,7 +187,7 @@ def pause(
     as_json: AsJson = False,
 ) -> None:
     """Call nobody new until `resume`. Opt-outs, cancellations and the ends of events still take effect."""
-    _confirm("Release every customer and pause?" if release else "Pause dispatch?", yes)
+    confirm("Release every customer and pause?" if release else "Pause dispatch?", yes)
     result = ask(_state_dir(config), "POST", "/api/mode", {"mode": "released" if release else "paused"})
     _done(result, f"Now {_MODES[result['mode']]}.", as_json)
 
@@ -221,13 +241,18 @@ def explain(
         [
             ("customer", f"{view['customer']}  {view['name']}".strip() + (" (excluded)" if view["excluded"] else "")),
             (f"event {printable(view['event'] or '')}".strip(), view["why"]),
-            ("answers", f"{view['reliability']:.0%} of calls"),
+            (
+                "answers",
+                f"{view['reliability']:.0%} of calls" if view["has_record"] else "not known until a call is measured",
+            ),
             ("last reading", when(view["last_reading"]) if view["last_reading"] else "none in the last 2 days"),
             ("meter", f"{view['meter']['trust']}: {view['meter']['why']}"),
             ("left", ", ".join(f"{left:g} {what}" for what, left in limits.items() if left is not None) or "no limit"),
             (
                 "baseline",
-                "too little history" if error is None else f"RRMSE {error:.1%}, bias {view['baseline_bias']:+.1%}",
+                "too little history"
+                if error is None
+                else f"typically {error:.1%} off (RRMSE), and {view['baseline_bias']:+.1%} on average",
             ),
         ]
     )
@@ -240,7 +265,10 @@ def explain(
     if view["calls"]:
         print()
         print_table(
-            ("event", "strategy", "start", "end"),
-            ((c["event"], c["strategy"], when(c["start"]), when(c["end"])) for c in view["calls"]),
+            ("event", "strategy", "start", "end", "asked kW", "delivered kW"),
+            (
+                (c["event"], c["strategy"], when(c["start"]), when(c["end"]), c["asked_kw"], c["delivered_kw"])
+                for c in view["calls"]
+            ),
             4,
         )

@@ -116,7 +116,7 @@ def plan(
         [
             ("customers", f"{result.customers:,} of {len(fleet.customers):,}"),
             ("error", f"{result.error:.2%} (mean absolute, by interval)"),
-            ("sustainability S", f"{result.sustainability:,.2f} kW (0 is flat)"),
+            ("sustainability S", f"{result.sustainability:,.2f} kW (how unevenly it delivers; 0 is flat)"),
             ("shortfall", f"{result.shortfall_kw:,.1f} kW" if result.shortfall_kw else "none"),
         ]
     )

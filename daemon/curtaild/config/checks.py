@@ -1,6 +1,8 @@
 """Read the configuration and the customers, and name every fault that can be found without the broker."""
 
 import os
+from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 
 from pydantic import ValidationError
@@ -12,6 +14,7 @@ from curtaild.devices.relays import access_to_add
 from curtaild.devices.sources import Sources
 from curtaild.devices.switches import Switch, read_switches
 from curtaild.files.customers import Enrolment
+from curtaild.notices.sending import contact_faults
 from curtaild.parsing.errors import BadConfig, quoted
 from curtaild.parsing.settings import is_loopback
 from curtaild.store.database import FILE_NAME
@@ -81,6 +84,11 @@ def check_setup(path: Path) -> tuple[Enrolment, list[str]]:
         warnings += _relay_notes([switch for own in read_switches(config, enrolment).values() for switch in own])
     except BadConfig as error:
         faults += error.faults
+    if config.notices:
+        with suppress(BadConfig):  # its secrets have been spoken of
+            faults += islice(contact_faults(config.notices.routes(), enrolment.customers), 50)
+    elif any(own.contacts for own in enrolment.customers.values()):
+        warnings.append("the column contacts is not used without a [notices] table")
     if faults:
         raise BadConfig(*faults)
     if (far := [own.name for own in config.mqtt.addresses if not is_loopback(own.name)]) and not config.mqtt.uses_tls:

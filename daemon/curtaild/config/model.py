@@ -13,10 +13,12 @@ from curtaild.dispatch.portfolio import Policy
 from curtaild.files.customers import Enrolment, read_customers
 from curtaild.log import Log
 from curtaild.mqtt.settings import Mqtt
+from curtaild.notices.settings import Notices
 from curtaild.parent.settings import ChildSettings
 from curtaild.parsing.dialect import Dialect
 from curtaild.parsing.settings import FilePath, Secret, Tls, Zone
 from curtaild.programme.fleet import Customer
+from curtaild.reports.settings import Payments
 from curtaild.store.opening import Place
 from curtaild.store.settings import Retention, StoreSettings
 from curtaild.triggers.registry import TriggerTables
@@ -48,6 +50,9 @@ class Config(DeviceTables, TriggerTables):
     control: Control = Control()
     capacity: CapacityWindow = CapacityWindow()
     retention: Retention = Retention()
+    notices: Notices | None = None
+    """Without this table, none are sent."""
+    payments: Payments = Payments()
     log: Log = Log()
     portfolios: tuple[ChildSettings, ...] = ()
     """With any, the daemon is their parent."""
@@ -76,7 +81,9 @@ class Config(DeviceTables, TriggerTables):
     def secrets(self) -> list[Secret]:
         found = [self.mqtt.password, self.store.password]
         if self.http:
-            found.append(self.http.token)
+            found += [self.http.token, *(own.token for own in self.http.tokens)]
+        if self.notices:
+            found += self.notices.secrets()
         return found + [secret for source in self.trigger_sources().values() for secret in source.secrets()]
 
     def tls_settings(self) -> list[Tls]:

@@ -37,9 +37,11 @@ from curtaild.mqtt.links import (
 from curtaild.mqtt.outgoing import LeaderPayload, Publication, Topics, encoded
 from curtaild.mqtt.publications import Publisher
 from curtaild.mqtt.rejections import Rejections
+from curtaild.notices.desk import Desk
 from curtaild.parent.children import Children
 from curtaild.parsing.errors import BadInput, summarised
 from curtaild.programme.messages import Input, Refused, Reply
+from curtaild.reports.settings import Payments
 from curtaild.service import state
 from curtaild.service.chores import Chores
 from curtaild.service.commits import Committer
@@ -117,6 +119,9 @@ class Engine:
             if config.portfolios:
                 portfolio.children = heard or portfolio.children
                 self._children = Children(config.portfolios, self.dispatcher)
+            self.notices = config.notices and Desk(
+                config.notices, portfolio, f"curtaild {config.mqtt.prefix}", store.all, save
+            )
             self._relays = Relays(portfolio, read_switches(config, enrolment), store.all, save)
             self._meters = MeterMessages(config.meter_context(), portfolio.fleet, self._meter_faults, store.all(MEMORY))
             # It is stored, so that a standby on another broker's node draws and names things alike.
@@ -231,8 +236,9 @@ class Engine:
         return output
 
     def vitals(self) -> EngineVitals:
-        of_sources = [warning for bridge in self.bridges.values() for warning in bridge.warnings()]
-        of_sources += self._children.warnings() if self._children else []
+        of_edges = [warning for bridge in self.bridges.values() for warning in bridge.warnings()]
+        of_edges += self._children.warnings() if self._children else []
+        of_edges += self.notices.warnings() if self.notices else []
         return EngineVitals(
             commits=self._committer.commits,
             paused=self.portfolio.controls.mode != "running",
@@ -244,7 +250,7 @@ class Engine:
             meter_faults=self._meter_faults.copy(),
             own_faults=self._faults.total,
             problems=self._faults.problems(),
-            warnings=(*self._faults.warnings(), *self._relays.warnings(), *self._chores.warnings(), *of_sources),
+            warnings=(*self._faults.warnings(), *self._relays.warnings(), *self._chores.warnings(), *of_edges),
             unconfirmed_restores=len(unconfirmed_restores(self._relays.on_record, self.portfolio.now)),
         )
 
@@ -255,6 +261,10 @@ class Engine:
     @property
     def capacity_hours(self) -> float:
         return self.config.capacity.hours
+
+    @property
+    def payments(self) -> Payments:
+        return self.config.payments
 
     def handle(self, order: Input) -> None:
         """Raises Refused. The next commit makes it final."""
@@ -440,6 +450,10 @@ class Engine:
         changes = self.dispatcher.take_changes()
         with self._faults("Switching relays"):
             self._after_commit += self._relays.due(commands_changed=bool(changes.commands))
+        if self.notices:
+            with self._faults("Making notices"):
+                self.notices.note(changes)
+                self.notices.note_broker(connected=self._links.connection is not None, wall_s=self.wall_clock())
         self._committer.commit(self.portfolio, changes, checkpoint=checkpoint)
         self._uncommitted_orders.clear()
         self._announce(changes)

@@ -1,10 +1,12 @@
-"""Connects each source's task with its bridge in the engine."""
+"""Connects the tasks of sources and of notices with their parts in the engine."""
 
 from collections.abc import Callable, Coroutine, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from curtaild.config.model import Config
+from curtaild.notices.desk import Desk
+from curtaild.notices.sending import keep_sending
 from curtaild.service.daemon import Daemon
 from curtaild.service.engine import Engine
 
@@ -34,3 +36,9 @@ def clients_of(daemon: Daemon, config: Config) -> Iterator[Coroutine[Any, Any, N
     for name, source in config.trigger_sources().items():
         if client := source.client(SourceLine(daemon, name)):
             yield client
+    if config.notices:
+
+        async def at_desk(work: Callable[[Desk], Any]) -> Any:
+            return await daemon.call(lambda engine: engine.notices and work(engine.notices))
+
+        yield keep_sending(at_desk)

@@ -99,6 +99,8 @@ def _check_secrets(config: Config) -> None:
         secret.read()
     for settings in config.tls_settings():
         settings.check_files()
+    if config.http:
+        config.http.holders()
 
 
 def _say_started(config: Config, enrolment: Enrolment) -> None:

@@ -1,14 +1,23 @@
 """Answers from the stored state, for commands that need no running daemon."""
 
+from collections.abc import Callable
+from contextlib import closing
+
 from curtaild.calendar import Hours
 from curtaild.config.model import Config
+from curtaild.dispatch.portfolio import Portfolio
 from curtaild.mqtt.outgoing import CapacityPayload
 from curtaild.parsing import typed
 from curtaild.parsing.numbers import figure
-from curtaild.reports import content
+from curtaild.programme.events import Event
+from curtaild.reports import content, finals
+from curtaild.reports import statement as statements
+from curtaild.reports.statement import Statement
 from curtaild.service import state
+from curtaild.service.transfer import announce
 from curtaild.settlement.accuracy import baseline_accuracy
 from curtaild.settlement.delivery import REBOUND_S
+from curtaild.store.records import Store
 from curtaild.web.views import common, customers, events
 from curtaild.web.views.common import View
 
@@ -54,10 +63,32 @@ def baselines(config: Config, hours: Hours, days: int) -> list[View]:
     ]
 
 
+def _settled(portfolio: Portfolio, name: str) -> Event:
+    event = common.find_event(portfolio, name)
+    if event.trigger is None:  # imported, so it is past wherever an external clock stands
+        portfolio.set_time(max(portfolio.now, event.end + REBOUND_S + portfolio.calendar.interval_s))
+    return event
+
+
 def report(config: Config, name: str) -> content.Report:
+    with state.snapshot(config) as (dispatcher, store):
+        event = _settled(dispatcher.portfolio, name)
+        present, final = content.write_up(content.gather(dispatcher.portfolio, event)), store.final_report(event.id)
+    return finals.beside(final, present) if final else present
+
+
+def finalise(config: Config, name: str, origin: str, confirm: Callable[[content.Report], None]) -> content.Report:
+    """What `confirm` was shown is what is kept. A running daemon reads it as it does an import."""
     with state.snapshot(config) as (dispatcher, _):
-        portfolio = dispatcher.portfolio
-        event = common.find_event(portfolio, name)
-        if event.trigger is None:  # imported, so it is past wherever an external clock stands
-            portfolio.set_time(max(portfolio.now, event.end + REBOUND_S + portfolio.calendar.interval_s))
-        return content.write_up(content.gather(portfolio, event))
+        event = _settled(dispatcher.portfolio, name)
+        final = finals.frozen(dispatcher.portfolio, event, config.payments, origin)
+    confirm(final)
+    with closing(Store(config.place())) as store, store.writing():
+        finals.keep(store, dispatcher.portfolio, final)
+        announce(store, event.start, event.end)
+    return final
+
+
+def statement(config: Config, month: str) -> Statement:
+    with state.snapshot(config) as (dispatcher, store):
+        return statements.of_month(dispatcher.portfolio, store, month, config.payments)

@@ -16,7 +16,7 @@ from curtaild.triggers.registry import TriggerTables
 from curtaild.web.backend import NotLeading
 
 _NEED_RESTART = (
-    *("timezone", "state_dir", "clock", "interval_minutes", "mqtt", "store", "http", "log"),
+    *("timezone", "state_dir", "clock", "interval_minutes", "mqtt", "store", "notices", "http", "log"),
     *TriggerTables.model_fields,
 )
 

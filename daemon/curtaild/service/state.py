@@ -36,6 +36,7 @@ def load_dispatcher(
     history.points_kept_from = store.get("state", "points_kept_from", 0)
     book = Book(calendar, store.events())
     portfolio = Portfolio(fleet, config.policy(), history, book, store.experience(fleet), store.controls())
+    portfolio.finals = store.finals()
     if config.portfolios:
         portfolio.children = {number: Child() for number in fleet.numbers.values()}
     if len(fleet) >= _SHELVED_FROM:

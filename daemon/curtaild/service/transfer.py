@@ -30,7 +30,7 @@ _LONGEST_PAUSE_S = 0.11
 _EXPORTED_SLOTS = 36_000
 
 
-def _announce(store: Store, start: int, end: int) -> None:
+def announce(store: Store, start: int, end: int) -> None:
     """Leave word for the daemon, which then reads the state again and settles what the span touches."""
     earlier_start, earlier_end = store.get("state", "imported", [start, end])
     store.put("state", "imported", [min(earlier_start, start), max(earlier_end, end)])
@@ -74,7 +74,7 @@ def import_readings(config: Config, enrolled: Mapping[str, Customer], series: di
                 first = min(int(slots[0]) for slots, _ in series.values())
                 last = max(int(slots[-1]) for slots, _ in series.values())
                 with store.writing():
-                    _announce(store, calendar.start(first), calendar.start(last + 1))
+                    announce(store, calendar.start(first), calendar.start(last + 1))
     return changed > 0
 
 
@@ -115,7 +115,7 @@ def import_events(
                 progress = Progress("completed", spells, learned=taught > 0, taught=taught)
                 event = Event(event_id, Terms(start, start, end), progress, Cached("Imported."))
                 store.save_event(event, with_spells=True)
-                _announce(store, start, end)
+                announce(store, start, end)
                 changed.append(event)
         store.save_names("customers", fleet.ids)
         store.save_names("strategies", fleet.strategies)
