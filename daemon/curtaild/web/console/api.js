@@ -13,4 +13,15 @@ export async function request(path, body) {
 }
 
 export const api = async (path, body) => (await request(path, body)).json();
+// For what takes the daemon a while, and changes slowly: it is asked for again only when `version` has changed.
+const kept = new Map();
+export async function occasionally(path, version) {
+  if (kept.get(path)?.version !== version) {
+    if (kept.size > 20) kept.clear();
+    kept.set(path, { version, content: await api(path) });
+  }
+  return kept.get(path).content;
+}
+
+export const ROWS = 2000;
 export const refresh = () => window.dispatchEvent(new Event("refresh"));

@@ -34,11 +34,11 @@ export const card = (title, ...children) => h("section", { class: "card" }, h("h
 export const figures = (pairs) =>
   h("dl", { class: "figures" }, pairs.map(([name, value]) => h("div", {}, h("dt", {}, name), h("dd", {}, value))));
 
-// A column is [heading, cell of a row, class].
-export function table(label, columns, rows, short = false) {
+// A column is [heading, cell of a row, class]. On a phone each row is a block, whose cells bring their own labels.
+export function table(label, columns, rows) {
   const head = h("tr", {}, columns.map(([heading, , style]) => h("th", { class: style, scope: "col" }, heading)));
-  const body = rows.map((row) => h("tr", {}, columns.map(([, cell, style]) => h("td", { class: style }, cell(row)))));
-  const region = { class: short ? "scroll short" : "scroll", role: "region", "aria-label": label, tabindex: 0 };
+  const body = rows.map((row) => h("tr", {}, columns.map(([heading, cell, style]) => h("td", { class: style, "data-label": heading }, cell(row)))));
+  const region = { class: "scroll", role: "region", "aria-label": label, tabindex: 0 };
   return h("div", region, h("table", {}, h("thead", {}, head), h("tbody", {}, body)));
 }
 

@@ -1,13 +1,15 @@
 // One event: are we on target and, if not, who is failing?
 
-import { cancelEvent, dispatchEvent, download, showCustomer } from "./actions.js";
+import { cancelEvent, download, makeFinal, reviseEvent, wouldBeCalled } from "./actions.js";
+import { ROWS, api, occasionally } from "./api.js";
 import { chart, legend } from "./chart.js";
+import { customerLink } from "./customer.js";
 import { button, card, figures, h, pill, table } from "./dom.js";
 import { clock, counted, kw, number, percent, span } from "./format.js";
 
 const BAND = 0.1;
 const STATES = { active: "info", scheduled: "warn", completed: "quiet", cancelled: "quiet" };
-const VERDICTS = { "on course": "good", weak: "warn", silent: "warn", "no baseline": "warn", "not responding": "bad" };
+const VERDICTS = { "on course": "good", "not measured yet": "quiet", weak: "warn", silent: "warn", "no baseline": "warn", "not responding": "bad" };
 
 export const statePill = (state) => pill(STATES[state], state);
 
@@ -29,13 +31,21 @@ function verdict(event) {
   const n = last(limits ? load : delivered);
   if (n < 0) return ["info", "Waiting for the first readings"];
   if (limits && event.silent_meters) return ["warn", `${counted(event.silent_meters, "meter")} not heard`];
-  if (limits) return limits[n] === null || load[n] <= limits[n] ? ["good", "Under the limit"] : ["warn", "Over the limit in the last interval"];
-  if (Math.abs(delivered[n] - targets[n]) <= BAND * targets[n]) return ["good", "On target"];
-  return ["warn", `${delivered[n] < targets[n] ? "Under" : "Over"} target in the last interval`];
+
+  // The heading is of what was measured, and the daemon's sentence of the plan, so the two are told apart.
+  const [value, goal] = limits ? [load[n], limits[n]] : [delivered[n], targets[n]];
+  const measured = `The last interval measured ${kw(value)}${goal === null ? "" : ` against ${kw(goal)}`}.`;
+  const sentence = `${measured} The plan: ${event.reason.replace(/ The latest interval measured .*/, "").replace("; no change is needed", " from here on")}`;
+  if (limits ? goal !== null && value > goal : Math.abs(value - goal) > BAND * goal) {
+    return ["warn", `${limits ? "Over the limit" : `${value < goal ? "Under" : "Over"} target`} in the last interval`, sentence];
+  }
+  const title = limits ? "Under the limit" : "On target";
+  return event.reason.endsWith("no change is needed.") ? ["good", title] : ["info", `${title} in the last interval`, sentence];
 }
 
 function summary(event) {
-  const [tone, title] = verdict(event), open = event.state in { active: 1, scheduled: 1 };
+  const [tone, title, sentence = event.reason] = verdict(event), open = event.state in { active: 1, scheduled: 1 };
+  const measured = event.intervals.delivered_kw.some((value) => value !== null);
   const pairs = "limit_kw" in event ? [
     ["Limit", kw(event.limit_kw)],
     ["Peak", kw(event.peak_kw)],
@@ -43,11 +53,11 @@ function summary(event) {
     ["Energy over", kw(event.kwh_over, "kWh")],
   ] : [
     ["Target", kw(event.target_kw)],
-    event.state === "scheduled" ? ["Expected", kw(event.expected_kw)] : [open ? "Last interval" : "Mean delivery", kw(event.delivered_kw)],
-    ["Energy", kw(event.delivered_kwh, "kWh")],
+    event.state === "scheduled" ? ["Expected", kw(event.expected_kw)] : [open ? "Last interval" : "Mean delivery", kw(measured ? event.delivered_kw : null)],
+    ...(event.state === "scheduled" ? [] : [[open ? "Energy so far" : "Energy", kw(event.delivered_kwh, "kWh")]]),
   ];
   pairs.push([open ? "Serving" : "Called", number(open ? event.customers : event.customers_called)]);
-  return h("section", { class: `card verdict ${tone}` }, h("div", {}, h("h2", {}, title), h("p", { class: "soft" }, event.reason)), figures(pairs));
+  return h("section", { class: `card verdict ${tone}` }, h("div", {}, h("h2", {}, title), h("p", { class: "soft" }, sentence)), figures(pairs));
 }
 
 function charts(event, decisions, now, width) {
@@ -62,10 +72,9 @@ function charts(event, decisions, now, width) {
     : card("Delivery against the target, kW", legend([["bar", "Delivered"], ["off", "More than 10% off"], ["reference", "Target"], markers]),
       chart({ ...common, label: "Delivery against the target", height: 250, bars: true, marks, values: series.delivered_kw, reference: series.target_kw,
         isOff: (value, target) => target !== null && Math.abs(value - target) > BAND * target }));
-  const counting = (values) => values.map((value, n) => (series.baseline_kw[n] || series.metered_kw[n] ? value : null));
-  const load = card("Load of the customers counted, kW", legend([["line", "Metered"], ["reference", "Baseline"]]),
-    chart({ ...common, label: "Metered load against the baseline", height: 170, values: counting(series.metered_kw), reference: counting(series.baseline_kw) }));
-  return event.state === "scheduled" ? [lead] : [lead, load];
+  const load = card(`Load of the same ${counted(event.fixed_set, "customer")} throughout, kW`, legend([["line", "Metered"], ["reference", "Baseline"]]),
+    chart({ ...common, label: "Metered load against the baseline", height: 170, values: series.set_metered_kw, reference: series.set_baseline_kw }));
+  return event.fixed_set ? [lead, load] : [lead];
 }
 
 function performers(event) {
@@ -73,35 +82,43 @@ function performers(event) {
   const title = event.failing ? `${counted(event.failing, "customer")} ${active ? "behind" : "fell behind"}` : "Customers";
   if (!event.performers.length) return card("Customers", h("p", { class: "soft" }, "Nobody is under a command for this event."));
   return card(title, table("Customers called", [
-    ["Customer", (row) => [button(row.customer, () => showCustomer(row.customer), { class: "link" }), h("small", {}, row.strategy)]],
-    ["Asked kW", (row) => number(row.expected_kw), "number optional"],
+    ["Customer", (row) => [customerLink(row)[0], h("small", {}, row.strategy)]],
+    ["Asked kW", (row) => number(row.expected_kw), "number"],
     [active ? "Last kW" : "Mean kW", (row) => number(row.delivered_kw), "number"],
     ["State", (row) => pill(VERDICTS[row.verdict], row.verdict)],
-  ], event.performers, true));
+  ], event.performers), event.performers.length === ROWS && h("p", { class: "soft" }, `These are the ${number(ROWS)} furthest behind. The settlement has all.`));
+}
+
+async function plan(event, now) {
+  const version = [now?.slice(0, 16), event.revision, event.operator_revision, event.reason].join();
+  const preview = await occasionally(`events/${encodeURIComponent(event.id)}/plan?rows=${ROWS}`, version);
+  return card("Who would be called", h("p", { class: "soft" }, `${counted(preview.customers, "customer")}, on what is known now.`), preview.customers > 0 && wouldBeCalled(preview));
 }
 
 export function log(title, decisions) {
   const entries = decisions.toReversed().map((decision) => h("li", {},
     h("time", { datetime: decision.time }, clock(decision.time)),
     h("span", { class: decision.number && "mark" }, decision.number), h("span", {}, decision.reason)));
-  return card(title, h("ol", { class: "log scroll short", tabindex: 0, "aria-label": title }, entries));
+  return card(title, h("ol", { class: "log", "aria-label": title }, entries));
 }
 
-export function eventView(event, now) {
+export async function eventView(id, now) {
+  const event = await api(`events/${id}?rows=${ROWS}`), report = `events/${id}/report`;
   let count = 0;
   const decisions = event.decisions.map((decision) => ({ ...decision, number: decision.kind === "reselected" ? ++count : null }));
   const pageWidth = document.getElementById("page").clientWidth - 32;
   const width = Math.round((window.innerWidth > 860 ? (pageWidth - 16) * 0.6 : pageWidth) - 34);
   const buttons = event.state in { active: 1, scheduled: 1 }
-    ? [button("Revise…", () => dispatchEvent(event)), button("Cancel event…", () => cancelEvent(event), { class: "danger" })]
-    : [button("Settlement page", () => download(event.id, "html")), button("CSV", () => download(event.id, "csv"))];
+    ? [button("Revise…", () => reviseEvent(event)), button("Cancel event…", () => cancelEvent(event), { class: "danger" })]
+    : [button("Settlement page", () => download(report, event.id, "html")), button("CSV", () => download(report, event.id, "csv")),
+      !event.final && button("Make final…", () => makeFinal(event))];
   return [
     h("div", { class: "row" },
-      h("div", {}, h("h1", {}, event.id, " ", statePill(event.state)), h("p", { class: "soft" }, span(event.start, event.end), event.group && `, group ${event.group}`)),
+      h("div", {}, h("h1", {}, event.id, " ", statePill(event.state), " ", event.final && pill("good", "final")), h("p", { class: "soft" }, span(event.start, event.end), event.group && `, group ${event.group}`)),
       h("div", { class: "actions" }, buttons)),
     summary(event),
     h("div", { class: "columns" },
       h("div", { class: "stack" }, charts(event, decisions, now, width)),
-      h("div", { class: "stack" }, performers(event), log("Decisions", decisions))),
+      h("div", { class: "stack" }, event.state === "scheduled" ? await plan(event, now) : performers(event), log("Decisions", decisions))),
   ];
 }

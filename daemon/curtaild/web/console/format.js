@@ -18,3 +18,7 @@ export function age(minutes) {
   if (minutes < 1) return "just now";
   return minutes < 120 ? `${Math.round(minutes)} min ago` : `${Math.round(minutes / 60)} h ago`;
 }
+
+export const named = (row) => row.name || row.customer;
+export const answers = (row) => (row.has_record ? percent(row.reliability) : "not known yet");
+export const left = (value) => (value === null ? "no limit" : number(value));

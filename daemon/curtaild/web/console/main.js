@@ -17,7 +17,7 @@ function tokenForm() {
     setToken(new FormData(submission.target).get("token").trim());
     refresh();
   };
-  return h("form", { class: "card stack", onsubmit }, h("h1", {}, "This console needs its token"),
+  return h("form", { class: "card stack", onsubmit }, h("h1", {}, "This console needs a token"),
     field("Token", "token", { type: "password" }), h("div", {}, h("button", { class: "primary" }, "Open")));
 }
 
