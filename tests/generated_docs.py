@@ -25,7 +25,12 @@ SCHEMAS = {
     "configuration": Config,
 }
 MARKER = "<!-- The tables below are written by `make docs`. -->\n"
-HEADINGS = {"sources": "[[sources]]", "portfolios": "[[portfolios]]", "relays": "[relays.NAME]"}
+HEADINGS = {
+    "sources": "[[sources]]",
+    "portfolios": "[[portfolios]]",
+    "tokens": "[[http.tokens]]",
+    "relays": "[relays.NAME]",
+}
 
 
 def _model_of(field):
