@@ -21,11 +21,18 @@ groups:
         annotations:
           summary: "{{ $value }} relays have not confirmed their restore. `curtaild status` names them."
       - alert: CurtaildBrokerLost
-        expr: curtaild_broker_connected == 0
+        expr: curtaild_broker_connected == 0 and curtaild_leader == 1
         for: 1m
         labels: {severity: critical}
         annotations:
           summary: "No connection to the broker. Commands in force still end at their `until`."
+      - alert: CurtaildNoLeader
+        # With several portfolios, give each one's daemons a label `portfolio`.
+        expr: max by (portfolio) (curtaild_leader) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Every daemon stands by, as when PostgreSQL is away. Nothing is decided."
       - alert: CurtaildDown
         expr: up{job="curtaild"} == 0 or curtaild_control_loop_idle_seconds > 30
         for: 1m

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from pydantic import TypeAdapter
 
+from curtaild.agent.settings import AgentConfig
 from curtaild.config.model import Config
 from curtaild.mqtt import outgoing, schemas
 
@@ -25,12 +26,6 @@ SCHEMAS = {
     "configuration": Config,
 }
 MARKER = "<!-- The tables below are written by `make docs`. -->\n"
-HEADINGS = {
-    "sources": "[[sources]]",
-    "portfolios": "[[portfolios]]",
-    "tokens": "[[http.tokens]]",
-    "relays": "[relays.NAME]",
-}
 
 
 def _model_of(field):
@@ -58,18 +53,32 @@ def _table(model):
     return "\n".join(lines) + "\n"
 
 
+def _heading(path, field):
+    if "items" in field:
+        return f"[[{path}]]"
+    return f"[{path}.NAME]" if field.get("additionalProperties") else f"[{path}]"
+
+
+def _sections(model, definitions, order=(), stem="", leave_out=()):
+    for key, field in sorted(model["properties"].items(), key=lambda item: item[0] not in order):
+        if (name := _model_of(field)) and key not in leave_out:
+            yield f"## `{_heading(stem + key, field)}`\n"
+            yield _table(definitions[name])
+            yield from _sections(definitions[name], definitions, stem=f"{stem}{key}.")
+
+
+def _reference(name, model, leave_out=()):
+    schema, path = model.model_json_schema(), DOCS / name
+    parts = [path.read_text().partition(MARKER)[0] + MARKER, "## Top level\n", _table(schema)]
+    return {path: "\n".join([*parts, *_sections(schema, schema["$defs"], model.__annotations__, leave_out=leave_out)])}
+
+
 def generated():
     files = {
         DOCS / "schemas" / f"{name}.json": json.dumps(TypeAdapter(kind).json_schema(), indent=1) + "\n"
         for name, kind in SCHEMAS.items()
     }
-    schema, path = Config.model_json_schema(), DOCS / "configuration.md"
-    parts = [path.read_text().partition(MARKER)[0] + MARKER, "## Top level\n", _table(schema)]
-    own_first = sorted(schema["properties"].items(), key=lambda item: item[0] not in Config.__annotations__)
-    for key, field in own_first:
-        if name := _model_of(field):
-            parts += [f"## `{HEADINGS.get(key, f'[{key}]')}`\n", _table(schema["$defs"][name])]
-    return files | {path: "\n".join(parts)}
+    return files | _reference("configuration.md", Config) | _reference("agent.md", AgentConfig, ("mqtt", "log"))
 
 
 if __name__ == "__main__":
