@@ -101,5 +101,5 @@ def test_names_stay_text_in_a_spreadsheet_and_a_page(past):
     assert (row["event"], row["name"], float(row["delivered_kw"])) == ("'@past", "'" + HOSTILE, 22)
     past.cli("report", "@past", "-o", past.folder / "report.html")
     page = (past.folder / "report.html").read_text()
-    assert page.count("<svg") == 2
+    assert page.count("<svg") == 4  # each chart, wide and for a phone
     assert not any(markup in page for markup in ("<img", "<b>", "<script", "http://", "https://"))
