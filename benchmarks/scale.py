@@ -1,4 +1,4 @@
-"""The daemon at scale, through Mosquitto, on the system clock, with 3 strategies and 45 days of history."""
+"""The daemon at scale, through Mosquitto, on the system clock, with 3 strategies and weeks of history."""
 
 import argparse
 import asyncio
@@ -22,17 +22,20 @@ from curtaild.calendar import DAY
 from curtaild.config.file import load_config
 from curtaild.metering.history import BLOCK, Tiles
 from curtaild.simulation.loads import Buildings
+from curtaild.store.lease import LENGTH_S as LEASE_S
 from curtaild.store.records import Store
-from harness.broker import Broker, Probe
+from harness.broker import Broker
+from harness.postgres import Postgres
 from harness.site import Site
-from harness.timing import T0, at, from_now
+from harness.timing import T0, from_now
 
 BROKER = "allow_anonymous true\nmax_queued_messages 2000000\nmax_inflight_messages {}"
 SINGLES, BATCH = 30_000, 1000
+PATIENCE_S = 900
 
 
 class Fleet:
-    def __init__(self, site, count, now):
+    def __init__(self, site, count, now, days=45):
         self.site, self.calendar = site, load_config(site.config).calendar()
         self.names = [f"c{n}" for n in range(count)]
         self.peak_kw = np.random.default_rng(1).lognormal(3, 0.5, count)
@@ -44,8 +47,8 @@ class Fleet:
                 for name, kw in zip(self.names, self.peak_kw, strict=True)
             }
         )
-        with closing(Store(site.folder / "state")) as store:
-            for day in range(45, 0, -1):
+        with closing(Store(load_config(site.config).place())) as store:
+            for day in range(days, 0, -1):
                 slots = range(self.calendar.slot(now - day * DAY), self.calendar.slot(now - (day - 1) * DAY))
                 self.load_kw = self.buildings.load_kw(self.calendar.edges(slots))
                 tiles = {
@@ -56,10 +59,10 @@ class Fleet:
                 with store.writing():
                     store.archive.store(Tiles(tiles))
 
-    def batches(self, end, kw):
+    def batches(self, end, kw, seconds=900):
         stamp = datetime.fromtimestamp(end, UTC).isoformat()
         rows = [
-            f'{{"customer":"{name}","time":"{stamp}","seconds":900,"kw":{value:.3f}}}'
+            f'{{"customer":"{name}","time":"{stamp}","seconds":{seconds},"kw":{value:.3f}}}'
             for name, value in zip(self.names, kw.tolist(), strict=True)
         ]
         return [f"[{','.join(rows[n : n + BATCH])}]".encode() for n in range(0, len(rows), BATCH)]
@@ -166,12 +169,13 @@ def dispatch(site, fleet, figures):
         first = len(probe.heard)
         began = time.perf_counter()
         probe.send("dr/events", event)
-        site.wait(lambda: any("commands" in topic for topic, _ in probe.heard[first : first + 20]))
+        site.wait(lambda: any("commands" in topic for topic, _ in probe.heard[first : first + 20]), PATIENCE_S)
         first_s = time.perf_counter() - began
         site.wait(
             lambda: (
                 probe.status("big").get("revision") == event["revision"] and probe.status("big")["state"] == "active"
-            )
+            ),
+            PATIENCE_S,
         )
         return first_s, time.perf_counter() - began, sum("commands" in topic for topic, _ in probe.heard[first:])
 
@@ -184,73 +188,119 @@ def dispatch(site, fleet, figures):
         seconds.append(timed(event | {"target_kw": (1 + 0.1 * revision) * event["target_kw"], "revision": revision})[0])
     figures["one re-selection, to its first command, s (median of 3)"] = np.median(seconds)
     figures["peak memory, MB"] = memory_mb(site)
+
+
+def until_online(site, cause):
+    """Seconds from calling `cause` until a daemon says that it is in control."""
+    before, began = site.probe.on("dr/status/daemon").count({"state": "online"}), time.perf_counter()
+    cause()
+    site.wait(lambda: site.probe.on("dr/status/daemon").count({"state": "online"}) > before, PATIENCE_S)
+    return time.perf_counter() - began
+
+
+def recover(site, figures):
     site.kill()
-    began = time.perf_counter()
-    site.start()
-    figures["restart until in control, mid-event, s"] = time.perf_counter() - began
+    time.sleep(LEASE_S if site.store_url else 0)
+    figures["restart until in control, mid-event, s"] = until_online(site, site.spawn)
+    if not site.store_url:
+        return
+    (site.folder / "standby").mkdir()
+    with Site(site.folder / "standby", site.broker, site.store_url) as standby:
+        standby.config.write_text(site.config.read_text().replace(site.folder.name, "standby"))
+        standby.enrol(site.customers)
+        standby.spawn()
+        settle_down(standby)
+        figures["planned handover, s"] = until_online(site, lambda: site.cli("handover"))
+        settle_down(site)
+        time.sleep(LEASE_S)
+        figures["takeover after a kill, s"] = until_online(site, standby.kill)
 
 
-def measure(count, inflight):
+def measure(count, arguments, store_url=None):
     figures = {}
     with (
         tempfile.TemporaryDirectory() as folder,
-        Broker(Path(folder), BROKER.format(inflight)) as broker,
-        Site(Path(folder), broker) as site,
+        Broker(Path(folder), BROKER.format(arguments.inflight)) as broker,
+        Site(Path(folder), broker, store_url) as site,
     ):
-        # In a zone where it is early afternoon: an event before dawn needs two days' baselines.
-        site.configure(clock="system", zone=f"Etc/GMT{(time.gmtime().tm_hour - 13 + 14) % 24 - 14:+}")
-        fleet = Fleet(site, count, time.time())
+        site.configure(clock="system", zone=f"Etc/GMT{(time.gmtime().tm_hour - arguments.hour + 14) % 24 - 14:+}")
+        fleet = Fleet(site, count, time.time(), arguments.days)
         os.sync()
-        site.start()
+        until_online(site, site.spawn)
         settle_down(site)
         ingest(site, fleet, figures)
         settle_down(site)
         dispatch(site, fleet, figures)
+        recover(site, figures)
     return figures
 
 
 def month(count):
-    """Thirty days of readings on the external clock, with two events a week. Prints the memory each week."""
+    """Thirty days on the external clock, with two events a week. Customers shed 90% of what they are asked for.
+
+    Meters report each quarter-hour around an event, and hourly otherwise. Prints the memory every third day.
+    """
     with (
         tempfile.TemporaryDirectory() as folder,
         Broker(Path(folder), BROKER.format(1000)) as broker,
         Site(Path(folder), broker) as site,
     ):
         fleet = Fleet(site, count, T0)
-        site._probe = Probe(broker.port, ["dr/status/#"])
-        site.start().tick(0)
+        until_online(site, site.spawn)
+
+        def play(end, kw, seconds):
+            for name, command in site.probe.curtailed().items():
+                kw[int(name[1:])] -= 0.9 * site.customers[name][command["strategy"]]
+            until_committed(site, [("dr/meters", batch) for batch in fleet.batches(end, kw, seconds)])
+            site.tick((end - T0) / 60)
+            site.probe.heard.clear()
+
+        site.tick(0)
         for day in range(30):
-            if day % 7 in (1, 6):
-                site.probe.send(
-                    "dr/events",
-                    {
-                        "id": str(day),
-                        "start": at(day * 1440 + 60),
-                        "end": at(day * 1440 + 180),
-                        "target_kw": fleet.target_for(count // 10),
-                    },
-                )
-            edges = T0 + day * DAY + 900 * np.arange(97)
-            for step, (end, kw) in enumerate(zip(edges[1:].tolist(), fleet.buildings.load_kw(edges), strict=True)):
-                flood(broker.port, [("dr/meters", batch) for batch in fleet.batches(end, kw)])
-                if step % 8 == 7 or (day % 7 in (1, 6) and step < 16):
-                    site.tick((end - T0) / 60)
-            if day % 7 == 1:
+            edges, has_event = T0 + day * DAY + 900 * np.arange(97), day % 7 in (1, 6)
+            if has_event:
+                target_kw = fleet.target_for(count // 10)
+                site.trigger(str(day), day * 1440 + 60, day * 1440 + 180, target_kw=target_kw)
+            load_kw = fleet.buildings.load_kw(edges)
+            for hour in range(24):
+                if has_event and hour < 4:
+                    for step in range(4 * hour, 4 * hour + 4):
+                        play(int(edges[step + 1]), load_kw[step], 900)
+                else:
+                    play(int(edges[4 * hour + 4]), load_kw[4 * hour : 4 * hour + 4].mean(0), 3600)
+            if day % 3 == 2:
                 print(f"day {day + 1}: {memory_mb(site, 'VmRSS'):,.0f} MB, peak {memory_mb(site):,.0f} MB", flush=True)
 
 
-if __name__ == "__main__":
+def shown(figure):
+    return "" if figure is None else f"{figure:,.0f}" if figure > 50 else f"{figure:.2f}"
+
+
+def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--customers", type=int, nargs="+", default=[1000, 10_000, 100_000])
+    parser.add_argument("--postgres", action="store_true", help="each size on PostgreSQL too, and then with a standby")
+    parser.add_argument(
+        "--hour", type=int, default=13, help="of the local day: before 5, two days' baselines are needed"
+    )
+    parser.add_argument("--days", type=int, default=45, help="of history")
     parser.add_argument("--inflight", type=int, default=1000, help="the broker's max_inflight_messages")
     parser.add_argument("--month", action="store_true", help="follow memory over a simulated month instead")
     arguments = parser.parse_args()
     if arguments.month:
         month(arguments.customers[-1])
-    else:
-        results = [measure(count, arguments.inflight) for count in arguments.customers]
-        rows = [
-            [name, *(f"{own[name]:,.0f}" if own[name] > 50 else f"{own[name]:.2f}" for own in results)]
-            for name in results[0]
-        ]
-        common.table(["customers", *(f"{count:,}" for count in arguments.customers)], rows)
+        return
+    results = {}
+    for count in arguments.customers:
+        results[f"{count:,}"] = measure(count, arguments)
+        if arguments.postgres:
+            with Postgres() as server:
+                results[f"{count:,} on PostgreSQL"] = measure(count, arguments, server.url())
+    names = dict.fromkeys(name for own in results.values() for name in own)
+    common.table(
+        ["customers", *results], [[name, *(shown(own.get(name)) for own in results.values())] for name in names]
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -92,8 +92,19 @@ def arrivals_of(scenario, calendar, count, seed):
     return arrivals
 
 
+def customers_of(usual_kw, scale, scenario, rng):
+    real = {}
+    kinds = rng.choice(list(KIND_SHARES), len(usual_kw), p=list(KIND_SHARES.values()))
+    for site, (kw, kind, hours) in enumerate(zip(usual_kw, kinds, rng.uniform(1.5, 3, len(kinds)), strict=True)):
+        claims_kw = {name: float(scale * depth * kw) for name, depth in DEPTHS.items()}
+        own = Equipment(Kind(kind), hours * max(claims_kw.values()) if kind == Kind.BATTERY else np.inf)
+        equipment = dict.fromkeys(claims_kw, own) if scenario.has_kinds else None
+        real[str(site)] = Customer(claims_kw, scenario.rules, equipment=equipment)
+    return real
+
+
 def season_of(loads, scenario, seed):
-    """The season, and each event's target: 20 to 45% of what the fleet sheds when everyone answers."""
+    """The season, its customers, and each event's target: 20 to 45% of what the fleet sheds when everyone answers."""
     calendar, rng = Calendar(loads.zone, holidays=loads.holidays), np.random.default_rng([seed, 4])
     first_day = calendar.day(calendar.start(loads.slots.start))
     days = [first_day + n for n in range(len(loads.slots) // calendar.per_day) if calendar.is_working(first_day + n)]
@@ -102,25 +113,19 @@ def season_of(loads, scenario, seed):
     usual_kw = known_mean(loads.kw[np.concatenate(rows) - loads.slots.start]).clip(0)
     event_days = [day for day in days if day >= history_end and date.fromordinal(day).weekday() in EVENT_WEEKDAYS]
 
-    real = {}
-    kinds = rng.choice(list(KIND_SHARES), len(usual_kw), p=list(KIND_SHARES.values()))
-    for site, (kw, kind, hours) in enumerate(zip(usual_kw, kinds, rng.uniform(1.5, 3, len(kinds)), strict=True)):
-        claims_kw = {name: float(loads.depth * depth * kw) for name, depth in DEPTHS.items()}
-        own = Equipment(Kind(kind), hours * max(claims_kw.values()) if kind == Kind.BATTERY else np.inf)
-        equipment = dict.fromkeys(claims_kw, own) if scenario.has_kinds else None
-        real[str(site)] = Customer(claims_kw, scenario.rules, equipment=equipment)
+    real = customers_of(usual_kw, loads.depth, scenario, rng)
     enrolled = real if scenario.names_kinds else {name: replace(own, equipment=None) for name, own in real.items()}
 
     most_kw = BEHAVIOUR.delivery * sum(max(own.claims_kw.values()) for own in real.values())
     events = [calendar.window(day, loads.hours) for day in event_days]
     arrivals = arrivals_of(scenario, calendar, len(real), seed)
     season = Season(calendar, Fleet(enrolled), loads.slots, loads.kw, usual_kw, events, Fleet(real), arrivals)
-    return season, (rng.uniform(0.2, 0.45, len(events)) * most_kw).tolist()
+    return season, enrolled, (rng.uniform(0.2, 0.45, len(events)) * most_kw).tolist()
 
 
 def play(loads, scenario, seed, policy):
     """Events x figures: the errors by interval, settled and true, then true delivery and the customers called."""
-    season, targets_kw = season_of(loads, scenario, seed)
+    season, _, targets_kw = season_of(loads, scenario, seed)
     shed_kw = {}
     for stage in season.play(policy, scenario.behaviour, seed, targets_kw):
         shed_kw[stage.event_id] = stage.shed_kw
