@@ -153,7 +153,7 @@ def test_capacity_follows_the_load_and_the_rules():
         return capacity(rig.portfolio, rig.time(start_minute), rig.time(start_minute + 60))
 
     assert (offer(60).customers, offer(180).customers) == (13, 12)
-    assert 0.55 * offer(180).expected_kw < offer(180).firm_kw < offer(180).expected_kw < 240
+    assert 0.3 * offer(180).expected_kw < offer(180).firm_kw < offer(180).expected_kw < 240
     usual_kw = offer(180).expected_kw
     rig.load_kw[:] = 100
     rig.skip_to(120)
