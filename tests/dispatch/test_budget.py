@@ -21,11 +21,11 @@ def offer(rig, start, event_kw=None):
 def test_a_scheduled_event_is_taken_off_while_it_runs_and_no_longer():
     rig = FlatLoad(SAME)
     whole = offer(rig, 120)
-    rig.trigger(start=120, end=240, kw=80)
+    rig.trigger(start=120, end=240, kw=60)
     beside = offer(rig, 120)
-    assert (beside.expected_kw, beside.committed_kw) == pytest.approx((whole.expected_kw - 80, 80), abs=1)
-    assert beside.firm_kw == pytest.approx(whole.firm_kw - 80, abs=1)
-    assert offer(rig, 180).committed_kw == pytest.approx(40, abs=2)
+    assert (beside.expected_kw, beside.committed_kw) == pytest.approx((whole.expected_kw - 60, 60), abs=1)
+    assert beside.firm_kw == pytest.approx(whole.firm_kw - 60, abs=1)
+    assert offer(rig, 180).committed_kw == pytest.approx(30, abs=2)
     assert offer(rig, 300).committed_kw == 0
 
 

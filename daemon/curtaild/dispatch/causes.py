@@ -27,7 +27,7 @@ def cause_of(view: Situation, plan: Ints, aim_kw: Floats, *, short: bool, paused
         causes.append(_under(view, plan, gap_kw, aim_kw, chosen) + _held_back(view, plan))
     elif gap_kw[0] > ON_TARGET * view.target_kw[0] and not view.event.is_cap:
         causes.append(_over(view, plan, aim_kw, chosen))
-    return ", and ".join(causes + _unconfirmed(view))
+    return ", and ".join(causes + unconfirmed(view))
 
 
 def spare_kw(view: Situation, plan: Ints) -> Floats:
@@ -105,7 +105,7 @@ def _held_back(view: Situation, plan: Ints) -> str:
     return f" ({counts})" if counts else ""
 
 
-def _unconfirmed(view: Situation) -> list[str]:
+def unconfirmed(view: Situation) -> list[str]:
     """What the expected figure rests on, where that is mostly not measurement."""
     evidence, calendar = view.estimate.evidence, view.portfolio.calendar
     watched = view.counts if view.event.is_cap else view.option != OFF

@@ -8,7 +8,7 @@ import numpy as np
 from curtaild.arrays import OFF, Floats, Ints
 from curtaild.calendar import HOUR
 from curtaild.dispatch import rules, tradeoff
-from curtaild.dispatch.causes import cause_of, spare_kw
+from curtaild.dispatch.causes import cause_of, spare_kw, unconfirmed
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.dispatch.situation import Situation, shortlist
 from curtaild.programme.events import Event
@@ -41,6 +41,7 @@ class Review:
     heading_target_kw: float  # and the target then
     shortfall_kw: float = 0  # under a cap: the load expected above it
     cause: str = ""  # why it is off its target, or cannot be known to be on it
+    doubt: str = ""  # the part of `cause` that holds whatever is decided
     cap: CapOutlook | None = None
     spare_kw: float = 0  # how much more could be shed
     failing: tuple[int, ...] = ()  # customers under a command that seem not to answer, the largest loss first
@@ -98,6 +99,7 @@ def _review(view: Situation, preview: bool) -> Review:
         heading_target_kw=float(view.target_kw[worst]),
         shortfall_kw=shortfall_kw,
         cause=cause,
+        doubt="".join(unconfirmed(view)),
         cap=cap,
         spare_kw=float(spare_kw(view, after).sum()) + _left_off_shortlist_kw(view),
         failing=tuple(failing.tolist()),

@@ -98,6 +98,8 @@ class Steering:
     def _carry_out(self, event: Event, review: planner.Review, access: rules.Access) -> None:
         first, changed = not len(event.spells), review.before != review.after
         sentence = explain_change(self.portfolio, review, first=first)
+        if review.doubt and not first:
+            sentence = f"{sentence.removesuffix('.')}; {review.doubt}."
         released, called = changed & (review.after == OFF), changed & (review.after != OFF)
         self.orders.release(event, review.customers[released], "No longer needed for the target.")
         customers = review.customers[called]
