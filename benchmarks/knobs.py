@@ -36,6 +36,7 @@ KNOBS = [
     Knob("dispatch.tradeoff", "_CHANGE", 0),
     Knob("dispatch.planner", "_FORGIVEN", 0),
     Knob("estimation.usual_load", "_HALF_LIFE_DAYS", 1e9),
+    Knob("estimation.usual_load", "_TIMING_RISK", 0),
     Knob("estimation.residuals", "_USUAL_STEPS", 1e9),
     Knob("estimation.estimate", "_TRANSIENT_DOUBT", 0),
     Knob("estimation.response", "_HIDDEN", 1),

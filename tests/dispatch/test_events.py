@@ -186,7 +186,7 @@ def test_an_event_over_midnight_and_a_clock_change(evening):
     rig.trigger(end=300)
     shed_kw = rig.run(300).sum(1)
     assert rig.delivered() == pytest.approx(shed_kw, abs=1e-3)
-    assert shed_kw[4:] == near([80] * 16)
+    assert shed_kw[4:] == near([80] * 16, 0.08)  # four customers are enough, so the grain is coarse
 
 
 def test_the_higher_priority_takes_customers_and_no_kwh_counts_twice():
@@ -303,3 +303,10 @@ def test_a_fleet_whose_noise_dwarfs_its_response_is_still_called():
     rig.feed(edges, np.random.default_rng(1).normal(5000, 500, (len(edges) - 1, 20)))
     rig.trigger()
     assert sum(command.call.expected_kw for command in rig.curtailed().values()) > 40
+
+
+def test_an_excess_is_not_trimmed_by_swapping_customers_in_every_interval():
+    rig = FlatLoad({f"c{n}": {"deep": 10.0 + n} for n in range(20)})
+    rig.trigger(end=240, kw=230)
+    assert rig.run(240).sum(1)[4:] == near([230] * 12)
+    assert sum(decision.kind == "reselected" for decision in rig.decisions) <= 6

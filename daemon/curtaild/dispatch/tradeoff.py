@@ -17,11 +17,11 @@ from curtaild.selection.plan import Tradeoff, choose
 _NEAR_INTERVALS = 1.1  # the weight of an error falls off over this many,
 _FAR_WEIGHT = 0.01  # to this for each
 
-_CAUTION = 2.2  # on every variance: real errors have heavy tails, and go together
+_CAUTION = 1.9  # on every variance: real errors have heavy tails, and go together
 _KNOWN_LATER = 0.5  # a strength is soon known from the meter, so its variance counts for this much later on
 _SHARED_ERROR = 0.4  # of each load's standard deviation, the share that does not average out
 
-_CAUSED_WEIGHT = 0.42  # of the reduction really caused, beside the settled one
+_CAUSED_WEIGHT = 0.38  # of the reduction really caused, beside the settled one
 _OVERRATED = 0.01  # any selection favours those whose estimates run high
 _CAUSED_CAUTION = 0.03
 _LEAST_CAUSED = 0.5  # of the target
@@ -29,10 +29,10 @@ _LEAST_CAUSED = 0.5  # of the target
 _HEDGE = 0.05  # of the aim, where a call takes longer than a release
 _RESERVE = 0.3  # of the target: so much of the quick customers waits, while slow ones can still be given notice
 
-_CALL = 0.051  # a new customer costs this share of the size of one that is needed,
-_FEW = 2.3  # and half that where only this many are needed, since each then matters more
+_CALL = 0.06  # a new customer costs this share of the size of one that is needed,
+_FEW = 4.2  # and half that where only this many are needed, since each then matters more
 # The rest are in calls.
-_CHANGE = 0.22
+_CHANGE = 0.17
 _BORROWING = 10.0
 _RETRIED_SHARE = 0.15  # of the target
 
@@ -49,6 +49,8 @@ def step_weights(view: Situation) -> Floats:
 def replan(view: Situation, aim_kw: Floats, running: Ints, leaving: Bools) -> Ints:
     """Each customer's option from now on. Those `leaving` are off in `running`, and stay so."""
     plan = _solve(view, aim_kw, running, leaving, mind_noise=True)
+    if _only_trims_by_swapping(view, aim_kw, running, plan):
+        return _solve(view, aim_kw, running, leaving | (running == OFF), mind_noise=True)
     # Where loads are so noisy that any call would blur the settlement, the grid still needs its reduction.
     shed_kw = np.nan_to_num(view.forecast.shed_kw[:, view.steady_step])
     caused_kw = shed_kw[plan, np.arange(len(plan))]
@@ -56,6 +58,15 @@ def replan(view: Situation, aim_kw: Floats, running: Ints, leaving: Bools) -> In
     if caused_kw.sum() < _LEAST_CAUSED * aim_kw[view.near].min() and spare_kw > 0:
         return _solve(view, aim_kw, running, leaving, mind_noise=False)
     return plan
+
+
+def _only_trims_by_swapping(view: Situation, aim_kw: Floats, running: Ints, plan: Ints) -> bool:
+    """A ramp and a rebound take an excess away for an interval, and so would be called for in every one."""
+    if not ((plan != OFF) & (running == OFF)).any():
+        return False
+    before_kw, after_kw = view.expected_kw(running) - aim_kw, view.expected_kw(plan) - aim_kw
+    settled = min(view.steady_step + 1, len(aim_kw) - 1)
+    return bool(before_kw[view.near].min() > 0 and after_kw[settled] > before_kw[settled] / 2 > 0)
 
 
 def _solve(view: Situation, aim_kw: Floats, running: Ints, leaving: Bools, *, mind_noise: bool) -> Ints:

@@ -11,7 +11,8 @@ from curtaild.metering.series import first_known, known_mean, regrid
 DRIFT_S = 20 * HOUR  # the drift's time constant
 SWING_S = 90 * MINUTE  # the swing's
 
-_HALF_LIFE_DAYS = 3  # of like days
+_HALF_LIFE_DAYS = 2  # of like days
+_TIMING_RISK = 0.15  # of an hour's squared change in the usual load
 _LEAST_SHARE = 0.1  # of the variance seen, for each of noise, swing and drift
 # For a customer with no history, as shares of its load. They count for a fraction of one day.
 _UNKNOWN_SPREAD, _UNKNOWN_JITTER = 0.15, 0.05
@@ -43,7 +44,7 @@ def learn_usual_load(days_kw: Floats, interval_s: int) -> UsualLoad:
     daily_over_interval, _, daily_whole = daily
     # The components are for the whole day. The variogram, smoothed, says how they vary with the hour.
     drift_kw2 = _moving_mean(seen.whole, hour * 2) * (drift / daily_whole).astype(np.float32)
-    jitter_kw2 = _moving_mean(seen.over_interval, hour // 2)
+    jitter_kw2 = _moving_mean(seen.over_interval + _timing_variance(load_kw, hour), hour // 2)
     jitter_kw2 *= ((noise + swing) / daily_over_interval).astype(np.float32)
     noise_share = (noise / (noise + swing)).astype(np.float32)
     return UsualLoad(load_kw.astype(np.float32), np.sqrt(drift_kw2), np.sqrt(jitter_kw2), noise_share)
@@ -91,6 +92,13 @@ def _variance_components(variogram_kw2: Floats, interval_s: int, hour_s: int) ->
     over_interval, _, whole = variogram_kw2
     least = _LEAST_SHARE * np.stack([over_interval, over_interval, whole])
     return np.asarray(np.maximum(np.linalg.solve(shown, variogram_kw2), least))
+
+
+def _timing_variance(load_kw: Floats, hour: int) -> Floats:
+    """A change in the usual load is a timer or a shift, and one day it will come early or late."""
+    known_kw = np.nan_to_num(load_kw)
+    to_later_kw, to_earlier_kw = np.roll(known_kw, -hour, 0) - known_kw, np.roll(known_kw, hour, 0) - known_kw
+    return np.asarray(_TIMING_RISK * (to_later_kw**2 + to_earlier_kw**2))
 
 
 def _moving_mean(values: Floats, reach: int) -> Floats:
