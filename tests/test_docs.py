@@ -5,7 +5,8 @@ import re
 import numpy as np
 import pytest
 
-from curtaild.config.file import load_config
+from curtaild.agent.settings import AgentConfig
+from curtaild.config.file import load_config, load_settings
 from harness.site import ROOT
 from tests.generated_docs import DOCS, generated
 
@@ -28,7 +29,11 @@ def test_links_lead_somewhere(page):
 
 def test_every_example_of_configuration_is_valid(offline):
     for block in blocks("toml"):
-        assert load_config(offline.write("example.toml", f'timezone = "UTC"\ncustomers = "customers.csv"\n{block}'))
+        if block.startswith("customer ="):
+            assert load_settings(offline.write("agent.toml", block), AgentConfig)
+        else:
+            head = "" if "[[portfolios]]" in block else 'timezone = "UTC"\ncustomers = "customers.csv"\n'
+            assert load_config(offline.write("example.toml", head + block))
 
 
 def test_the_python_example_runs():

@@ -109,6 +109,7 @@ class Chores:
             elif self._tidied_hour != now // HOUR:
                 self._tidied_hour = now // HOUR
                 self._set_old_events_aside()
+                return True
             elif self._pruned_day != now // DAY:
                 self._pruned_day, self._running = now // DAY, self._prune()
         if self._running is None:

@@ -107,6 +107,17 @@ def _put_off(day, event, start, end):
     return sum(max(min(until, end) - max(since, start), 0) for since, until in day.pauses[event]) >= end - start
 
 
+def _share_after_lead(day, event, premises, start, end):
+    """Of the time under a command in that interval."""
+
+    def commanded(since, until):
+        since, until = max(since, start), min(until, end, minute_of(day.statuses[event]["end"]))
+        return sum(max(min(spell.end, until) - max(spell.start, since), 0) for spell in premises.spells())
+
+    idle = [(-np.inf, minute_of(day.statuses[event]["start"])), *day.pauses[event]]
+    return 1 - sum(commanded(*span) for span in idle) / (commanded(start, end) or np.inf)
+
+
 def check_settlement(day, event):
     """The status, the report and the truth agree."""
     report, status = day.reports[event], day.statuses[event]
@@ -127,7 +138,8 @@ def check_settlement(day, event):
                 assert customer["delivered_kw"][index] == 0
             elif alone:
                 assert customer["delivered_kw"][index] == pytest.approx(
-                    customer["baseline_kw"][index] - metered_kw, abs=0.01
+                    (customer["baseline_kw"][index] - metered_kw) * _share_after_lead(day, event, premises, start, end),
+                    abs=0.01,
                 )
             if day.setup.plain and alone and quality == "measured":
                 assert customer["baseline_kw"][index] == pytest.approx(BASE_KW, abs=0.01)
