@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from pathlib import Path
+from sys import intern
 
 from pydantic import ValidationError
 
@@ -16,7 +17,7 @@ from curtaild.files.rule_settings import RuleSettings, blackouts_of
 from curtaild.files.tables import Chunk, Table, first_row_that, open_table
 from curtaild.parsing.dialect import Dialect
 from curtaild.parsing.errors import BadConfig, BadInput, described, quoted
-from curtaild.parsing.ids import checked_id, from_cell, look_alikes
+from curtaild.parsing.ids import checked_id, from_cell, from_cells, look_alikes
 from curtaild.programme.fleet import Customer, Equipment, Rules
 
 MOST_STRATEGIES = 16
@@ -122,20 +123,16 @@ class _Reader:
 
     def _take(self, chunk: Chunk) -> None:
         cells, lines = dict(zip(self.names, chunk.columns, strict=True)), chunk.lines
-        names = [from_cell(name) for name in cells["customer"]]
+        names, strategies = from_cells(cells["customer"]), from_cells(cells["strategy"])
         claims = self.table.numbers.read(cells["expected_kw"], lines).tolist()
-        for line, name, strategy, kw, text in zip(
-            lines, names, cells["strategy"], claims, cells["expected_kw"], strict=True
-        ):
+        for line, name, strategy, kw, text in zip(lines, names, strategies, claims, cells["expected_kw"], strict=True):
             try:
-                self._claim(name, from_cell(strategy), kw, text)
+                self._claim(name, intern(strategy), kw, text)
             except ValueError as error:
                 self.faults.append((line, str(error)))
         for column in (column for column in _OF_CUSTOMER if column in cells):
             is_text = column in ("name", "group", "contacts", *_TEXT_RULES)
-            values = (
-                map(from_cell, cells[column]) if is_text else self.table.numbers.read(cells[column], lines).tolist()
-            )
+            values = from_cells(cells[column]) if is_text else self.table.numbers.read(cells[column], lines).tolist()
             for line, name, value, text in zip(lines, names, values, cells[column], strict=True):
                 if text.strip() and name in self.entries:
                     self._state(self.entries[name], column, line, value, text)

@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain, islice
+from operator import itemgetter
 from pathlib import Path
 from typing import IO
 
@@ -70,6 +71,11 @@ class Table:
         """Rows that are not empty, in columns as wide as the header."""
         width = len(self.header)
         while batch := list(islice(self.rows, max(_CELLS_AT_ONCE // width, 1))):
+            lines, rows = [line for line, _ in batch], [row for _, row in batch]
+            if set(map(len, rows)) == {width} and all(map(str.strip, map(itemgetter(0), rows))):
+                self.tick()
+                yield Chunk(lines, list(zip(*rows, strict=True)))
+                continue
             lines, rows = [], []
             for line, row in batch:
                 if len(row) != width:

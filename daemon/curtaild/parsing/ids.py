@@ -1,7 +1,7 @@
 """Ids are text that is safe as one level of a topic, and in a spreadsheet."""
 
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Sequence
 
 from curtaild.parsing.errors import quoted
 
@@ -29,8 +29,15 @@ def from_cell(text: str) -> str:
     return text[1:] if text[:1] == "'" and text.lstrip("'").startswith(_FORMULA_STARTS) else text
 
 
-def look_alikes(ids: Iterable[str]) -> list[str]:
+def from_cells(texts: Sequence[str]) -> list[str]:
+    joined = "".join(texts)
+    return list(map(from_cell if "'" in joined or "\u00a0" in joined else str.strip, texts))
+
+
+def look_alikes(ids: Collection[str]) -> list[str]:
     """Words for each id that may be a slip for an earlier one."""
+    if (joined := "\n".join(ids) + "\n").isascii() and joined == joined.lower() and ".\n" not in joined:
+        return []
     first: dict[str, str] = {}
     pairs = ((first.setdefault(unicodedata.normalize("NFKC", own).casefold().rstrip("."), own), own) for own in ids)
     return [

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from itertools import chain, filterfalse
 
 import numpy as np
 
@@ -29,9 +30,8 @@ class Rules:
     max_per_year_s: float = np.inf
     rest_s: float = 0
     tier: float = 1
-    blackouts: tuple[
-        tuple[int, int], ...
-    ] = ()  # by the wall clock: from and until, as the day's number * DAY + seconds
+    # By the wall clock: from and until, as the day's number * DAY + seconds.
+    blackouts: tuple[tuple[int, int], ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,16 +59,15 @@ class Names:
 
     def __init__(self, names: Iterable[str] = ()) -> None:
         self.names = list(names)
-        self.numbers = {name: number for number, name in enumerate(self.names)}
+        self.numbers = dict(zip(self.names, range(len(self.names)), strict=True))
 
     def __len__(self) -> int:
         return len(self.names)
 
     def add(self, names: Iterable[str]) -> None:
-        for name in names:
-            if name not in self.numbers:
-                self.numbers[name] = len(self.names)
-                self.names.append(name)
+        for name in filterfalse(self.numbers.__contains__, names):
+            self.numbers[name] = len(self.names)
+            self.names.append(name)
 
 
 class Fleet:
@@ -77,7 +76,8 @@ class Fleet:
     ) -> None:
         self.ids, self.strategies = ids or Names(), strategies or Names()
         self.ids.add(enrolled)
-        self.strategies.add(name for customer in enrolled.values() for name in customer.claims_kw)
+        strategies_in_turn = list(chain.from_iterable(customer.claims_kw for customer in enrolled.values()))
+        self.strategies.add(strategies_in_turn)
         self.numbers = {name: self.ids.numbers[name] for name in enrolled}
         rows, customers, size = (np.array(list(self.numbers.values()), int), list(enrolled.values()), len(self.ids))
         self.enrolled = np.zeros(size, bool)
@@ -97,13 +97,15 @@ class Fleet:
         counts = np.array([len(customer.claims_kw) for customer in customers], int)
         cells = np.repeat(rows, counts), np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
         self.options = np.full((size, counts.max(initial=1)), OFF, np.int32)
-        self.options[cells] = [self.strategies.numbers[name] for customer in customers for name in customer.claims_kw]
+        self.options[cells] = np.fromiter(map(self.strategies.numbers.__getitem__, strategies_in_turn), np.int32)
         self.claims_kw = np.full(self.options.shape, np.nan)
-        self.claims_kw[cells] = [kw for customer in customers for kw in customer.claims_kw.values()]
+        self.claims_kw[cells] = np.fromiter(
+            chain.from_iterable(customer.claims_kw.values() for customer in customers), float
+        )
         self.kinds = np.full(self.options.shape, Kind.UNKNOWN, np.int8)
         self.energy_kwh = np.full(self.options.shape, np.inf, np.float32)
         for row, customer in zip(rows.tolist(), customers, strict=True):
-            for strategy, equipment in (customer.equipment or {}).items():
+            for strategy, equipment in customer.equipment.items() if customer.equipment else ():
                 option = list(customer.claims_kw).index(strategy)
                 self.kinds[row, option], self.energy_kwh[row, option] = equipment.kind, equipment.energy_kwh
         self.max_kw = np.full(size, np.inf)
@@ -112,7 +114,9 @@ class Fleet:
         # Few sets of rules differ, so each is kept once.
         terms: dict[Rules, int] = {}
         self.terms_of = np.zeros(size, np.int32)
-        self.terms_of[rows] = [terms.setdefault(customer.rules, len(terms)) for customer in customers]
+        shared = {id(customer.rules): customer.rules for customer in customers}  # since hashing them all is slow
+        numbers = {key: terms.setdefault(rules, len(terms)) for key, rules in shared.items()}
+        self.terms_of[rows] = [numbers[id(customer.rules)] for customer in customers]
         self.terms = list(terms) or [Rules()]
         members: dict[str, list[int]] = {}
         for row, customer in zip(rows.tolist(), customers, strict=True):
