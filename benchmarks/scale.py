@@ -201,7 +201,10 @@ def until_online(site, cause):
 def recover(site, figures):
     site.kill()
     time.sleep(LEASE_S if site.store_url else 0)
+    first, commands, began = len(site.probe.heard), len(site.probe.commands()), time.perf_counter()
     figures["restart until in control, mid-event, s"] = until_online(site, site.spawn)
+    site.wait(lambda: len(site.probe.heard) > first + commands, PATIENCE_S)
+    figures["and until every command has been published again, s"] = time.perf_counter() - began
     if not site.store_url:
         return
     (site.folder / "standby").mkdir()

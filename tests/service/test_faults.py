@@ -280,3 +280,16 @@ def test_old_readings_and_statuses_go_but_a_settlement_stays(site):
     assert site.probe.latest["dr/status/events/e1"] == ""
     days = {int(stamp[8:10]) for _, stamp in site.exported()}
     assert days == {*range(9, 16), *range(24, 31)}
+
+
+def test_a_large_fleets_commands_are_all_published_again_after_it_is_online(site):
+    site.enrol({f"c{n}": {"all": 1} for n in range(4500)})
+    site.configure(clock="system")
+    site.start().probe.send("dr/events", {"id": "e", "end": from_now(3600), "target_kw": 9000})
+    site.wait(lambda: len(site.probe.commands()) == 4500)
+    site.kill()
+    site.broker.stop()
+    site.broker.start()
+    with Probe(site.broker.port) as fresh:
+        site.spawn()
+        assert site.wait(lambda: len(fresh.curtailed()) == 4500)

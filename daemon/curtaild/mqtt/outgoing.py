@@ -115,7 +115,7 @@ class CapacityPayload(TypedDict):
 
 
 class DaemonPayload(TypedDict):
-    """Online once subscribed and the desired state is out; offline on stopping, and as the will."""
+    """Online once subscribed and the state is out, up to 2,000 commands; offline on stopping, and as the will."""
 
     state: Literal["online", "offline"]
 

@@ -18,7 +18,7 @@ class Publisher:
     def iso(self, moment: int) -> str:
         return iso(moment, self.zone)
 
-    def _commands(self, commands: Iterable[Command]) -> list[Publication]:
+    def commands(self, commands: Iterable[Command]) -> list[Publication]:
         names, stem = self.portfolio.fleet.ids.names, self.topics("commands", "")
         return [
             Publication(stem + names[each.customer], encoded(command_payload(each, self.zone))) for each in commands
@@ -33,14 +33,14 @@ class Publisher:
         ]
 
     def changes(self, changes: Changes) -> list[Publication]:
-        return self._commands(changes.commands.values()) + self._statuses(changes.with_new_status)
+        return self.commands(changes.commands.values()) + self._statuses(changes.with_new_status)
 
     def everything(self, commands: list[Command]) -> tuple[list[Publication], list[Publication]]:
         """What concerns a current event, and the releases of events long over."""
         events, now = self.portfolio.book.events, self.portfolio.now
         current = {"", *(event.id for event in events.values() if event.end > now - HOUR)}
-        urgent = self._commands(each for each in commands if each.event in current) + self._statuses(events)
-        return urgent, self._commands(each for each in commands if each.event not in current)
+        urgent = self.commands(each for each in commands if each.event in current) + self._statuses(events)
+        return urgent, self.commands(each for each in commands if each.event not in current)
 
     def expired(self, since: int) -> list[Publication]:
         """Clear the retained statuses that have grown too old since that time."""

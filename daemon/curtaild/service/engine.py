@@ -54,6 +54,7 @@ from curtaild.web.backend import EngineVitals
 Result = TypeVar("Result")
 _SENDERS_FAULTS = (Refused, BadInput, ValidationError)
 _CHORES = "Background work"
+_RESTATED_AT_ONCE = 2000  # commands
 
 
 @dataclass(frozen=True)
@@ -95,6 +96,7 @@ class Engine:
         self._uncommitted_orders: list[Message] = []
         self._faults = Faults(config.state_dir)
         self._follow_up_due = False
+        self._restated_to: int | None = None  # the customer, while there may be more commands to publish again
         self._children: Children | None = None
         self.store = Store(term.database if term else config.place())
         self._committer = Committer(self.store, every_tick=self.external)
@@ -223,12 +225,21 @@ class Engine:
     def do_chore(self) -> bool:
         """One short piece of background work. False if there was none."""
         self._apply_readings()
+        if self._restated_to is not None:
+            self._restate_more(self._restated_to)
+            return True
         found = False
         if not self._faults.is_failing(_CHORES):
             with self._faults(_CHORES):
                 found = self._chores.do_next()
         self._urgent += self._chores.take_publications()
         return found
+
+    def _restate_more(self, after: int) -> None:
+        with self.store.reading():
+            commands = self.store.commands_after(after, _RESTATED_AT_ONCE)
+        self._later += self._publisher.commands(commands)
+        self._restated_to = commands[-1].customer if commands else None
 
     def take_output(self) -> Output:
         output = Output(self._links.connection, self._urgent, self._later, self._follow_up_due, self.vitals())
@@ -480,7 +491,10 @@ class Engine:
             self._advance()
         self.commit()
         with self.store.reading():
-            current, rest = self._publisher.everything(self.store.commands())
+            # A large fleet's commands follow as a chore, so that they hold up no new decision.
+            commands = self.store.commands() if self.external else self.store.commands_after(-1, _RESTATED_AT_ONCE)
+            current, rest = self._publisher.everything(commands)
+        self._restated_to = commands[-1].customer if commands and not self.external else None
         if self.external:  # an echo promises that all before it is out, so nothing may wait
             current, rest = current + rest, []
         self._urgent, self._later = current + self._chores.retained() + self._urgent, rest

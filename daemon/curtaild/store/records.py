@@ -88,7 +88,7 @@ class Store:
             raise damaged(self.database.place, "a record is not JSON") from None
 
     def names(self, table: Literal["customers", "strategies"]) -> Names:
-        return Names(name for (name,) in self._sql(f"SELECT name FROM {table} ORDER BY number"))
+        return Names([name for (name,) in self._sql(f"SELECT name FROM {table} ORDER BY number")])
 
     def save_names(self, table: Literal["customers", "strategies"], names: Names) -> None:
         ((stored,),) = self._sql(f"SELECT COALESCE(MAX(number) + 1, 0) FROM {table}")
@@ -129,6 +129,12 @@ class Store:
 
     def commands(self) -> list[Command]:
         return [_command_from(row) for row in self._sql(f"SELECT {_COMMAND} FROM commands ORDER BY customer")]
+
+    def commands_after(self, customer: int, most: int) -> list[Command]:
+        rows = self._sql(
+            f"SELECT {_COMMAND} FROM commands WHERE customer > ? ORDER BY customer LIMIT ?", (customer, most)
+        )
+        return [_command_from(row) for row in rows]
 
     def command(self, customer: int) -> Command | None:
         rows = self._sql(f"SELECT {_COMMAND} FROM commands WHERE customer = ?", (customer,))
