@@ -192,3 +192,36 @@ def test_the_shipped_file_is_valid():
 def test_the_shipped_unit_is_valid():
     ran = subprocess.run(["systemd-analyze", "verify", ROOT / "systemd/curtaild-agent.service"], capture_output=True)
     assert (ran.returncode, ran.stderr) == (0, b"")
+
+
+def test_a_command_hears_of_each_strategy_and_its_restore_of_the_last(premises):
+    premises.start(command("light", "$CURTAILD_STRATEGY").replace('["light"]', '["light", "deep"]'))
+    for seq, strategy in enumerate(("light", "deep", None), 1):
+        premises.order(seq, strategy)
+        premises.wait(lambda seq=seq: len(premises.done()) == seq)
+    assert premises.done() == ["curtail light", "curtail deep", "restore deep"]
+
+
+def test_nothing_is_curtailed_without_its_restore_program_and_the_opt_out_outlasts_a_restart(premises):
+    tables = command("deep").replace("restore = ['sh'", "restore = ['no-such-program'")
+    premises.start(tables)
+    assert "no program 'no-such-program'" in cli("agent", "-c", premises.folder / "agent.toml", "--check").err
+    premises.order(1, "deep")
+    premises.wait(lambda: premises.probe.on("dr/replies/a"))
+    premises.kill()
+    premises.start(tables)
+    premises.wait(lambda: len(premises.probe.on("dr/replies/a")) == 2)
+    assert premises.done() == []
+
+
+def test_a_restore_that_is_corrected_in_the_file_is_the_one_that_runs(premises):
+    premises.start(command("deep").replace("echo restore", "exit 1; echo"))
+    premises.order(1, "deep")
+    premises.wait(premises.done)
+    premises.order(2)
+    premises.wait(lambda: "Could not restore" in premises.log())
+    premises.kill()
+    premises.start(command("deep"))
+    premises.wait(lambda: len(premises.done()) == 2)
+    premises.process.terminate()
+    assert (premises.process.wait(), premises.done()) == (0, ["curtail deep", "restore deep"])

@@ -3,6 +3,7 @@
 import asyncio
 import math
 import os
+import shutil
 import signal
 import tempfile
 from collections.abc import AsyncIterator, Mapping, Sequence
@@ -29,6 +30,19 @@ class Equipment:
     def close(self) -> None:
         if self._bacnet:
             self._bacnet.close()
+
+    async def check(self, action: Action) -> None:
+        """Raises Failed for what could be curtailed, and then not restored."""
+        if isinstance(action, CommandAction):
+            for program in (action.curtail[0], action.restore[0]):
+                if shutil.which(program) is None:
+                    raise Failed(f"there is no program {quoted(program)} to run")
+        elif not isinstance(action, ModbusAction):
+            try:
+                async with self._bacnet_for(action) as application:
+                    await application.read_property(action.device, action.object, "priority-array", 0)
+            except Failed as failure:
+                raise Failed(f"its priority array cannot be read, so it could not be relinquished: {failure}") from None
 
     async def set(self, action: Action, *, curtailed: bool, about: Mapping[str, str]) -> None:
         """`about` goes into a command's environment."""
@@ -169,7 +183,6 @@ async def _run(words: Sequence[str], timeout_s: float, about: Mapping[str, str])
         out.seek(0)
         errors.seek(0)
         if process.returncode:
-            raise Failed(
-                f"{words[0]} exited with {process.returncode}: {errors.read(300).decode(errors='replace').strip()}"
-            )
+            said = errors.read(300).decode(errors="replace").strip()
+            raise Failed(f"{words[0]} exited with {process.returncode}" + (f": {said}" if said else ""))
         return out.read(1000).decode(errors="replace")

@@ -27,12 +27,20 @@ class Holder:
         self._failures, self._again_at = Counter[str](), dict[str, float]()
         self._deadline: float | None = None  # `until`, by a clock that cannot be set
         self._stopping = False
+        if (
+            (order := self._memory.order)
+            and self._memory.opted_out
+            and order.until
+            and time.time() < order.until.timestamp()
+        ):
+            opt_out(order.event)  # the broker may not have had it
 
     def take(self, order: Order) -> None:
         known = self._memory.order
         if known and order.seq <= known.seq:
             return
         self._memory.order, self._memory.order_is_over, self._deadline = order, False, None
+        self._memory.opted_out = False
         self._failures.clear()
         self._again_at.clear()
         self._save()
@@ -53,7 +61,7 @@ class Holder:
         """The dispatcher then calls another at once, and does not wait to see it on the meter."""
         if (order := self._memory.order) and not self._memory.order_is_over:
             log.error(f"Opting out of the event, since {why}.", event_id=order.event)
-            self._memory.order_is_over = True
+            self._memory.order_is_over = self._memory.opted_out = True
             self._save()
             self._opt_out(order.event)
 
@@ -88,24 +96,34 @@ class Holder:
         if any(point in self._under_way and not self._failures[point] for point in to_restore):
             return  # two commands may well work the same equipment
         for point, action in wanted.items():
-            if (
-                self._confirmed.get(point) != action
-                and point not in self._under_way
-                and now >= self._again_at.get(point, 0)
-            ):
+            if not self._is_done(action) and point not in self._under_way and now >= self._again_at.get(point, 0):
                 self._under_way[point] = asyncio.create_task(self._curtail(action))
 
+    def _environment(self) -> dict[str, str]:
+        return self._memory.order.environment() if self._memory.order else {}
+
+    def _is_done(self, action: Action) -> bool:
+        """A command is run again for another strategy or end, since it may act on those."""
+        outdated = isinstance(action, CommandAction) and self._memory.told.get(action.point) != self._environment()
+        return self._confirmed.get(action.point) == action and not outdated
+
     async def _curtail(self, action: Action) -> None:
+        environment = self._environment()
         try:
+            self._confirmed.pop(action.point, None)
+            await self._equipment.check(action)
             self._memory.set_curtailed(list((self._memory.curtailed | {action.point: action}).values()))
+            self._memory.told[action.point] = environment
             if not self._save():
                 self._give_up("a restart would forget to restore it")
             elif await self._set(action, curtailed=True):
                 self._confirmed[action.point] = action
-            elif self._failures[action.point] >= _TRIES_TO_CURTAIL:
-                self._give_up(f"{action.point} keeps failing")
+        except Failed as failure:
+            self._note_failure(action, "curtail", failure)
         finally:
             del self._under_way[action.point]
+        if self._failures[action.point] >= _TRIES_TO_CURTAIL:
+            self._give_up(f"{action.point} keeps failing")
 
     async def _restore(self, action: Action) -> None:
         try:
@@ -122,17 +140,17 @@ class Holder:
         finally:
             del self._under_way[action.point]
 
+    def _note_failure(self, action: Action, verb: str, failure: Failed) -> None:
+        self._failures[action.point] += 1
+        self._again_at[action.point] = time.monotonic() + _AGAIN_S
+        if self._failures[action.point] % 100 in (1, 2, 3):
+            log.error(f"Could not {verb} {action.point}: {failure}. Trying again in {_AGAIN_S} s.")
+
     async def _set(self, action: Action, *, curtailed: bool) -> bool:
-        order, verb = self._memory.order, "curtail" if curtailed else "restore"
-        about = {"CURTAILD_EVENT": order.event, "CURTAILD_STRATEGY": order.strategy or ""} if order else {}
-        about |= {"CURTAILD_UNTIL": order.until.isoformat()} if order and order.until else {}
         try:
-            await self._equipment.set(action, curtailed=curtailed, about=about)
+            await self._equipment.set(action, curtailed=curtailed, about=self._memory.told.get(action.point, {}))
         except Failed as failure:
-            self._failures[action.point] += 1
-            self._again_at[action.point] = time.monotonic() + _AGAIN_S
-            if self._failures[action.point] % 100 in (1, 2, 3):
-                log.error(f"Could not {verb} {action.point}: {failure}. Trying again in {_AGAIN_S} s.")
+            self._note_failure(action, "curtail" if curtailed else "restore", failure)
             return False
         self._failures.pop(action.point, None)
         log.info(f"{'Curtailed' if curtailed else 'Restored'} {action.point}.")

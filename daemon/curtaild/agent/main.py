@@ -30,8 +30,8 @@ class Agent:
     def __init__(self, config: AgentConfig) -> None:
         self._config, self._topics, self._brokers = config, Topics(config.mqtt.prefix), config.mqtt.brokers()
         self._equipment = Equipment(config)
-        self._holder = Holder(config, self._equipment, self._opt_out)
         self._replies: deque[Publication] = deque()
+        self._holder = Holder(config, self._equipment, self._opt_out)
         self._readings: deque[Publication] = deque(maxlen=_MOST_WAITING)
         self._node: Endpoint | None = None
 

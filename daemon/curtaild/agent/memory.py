@@ -26,6 +26,10 @@ class Order(BaseModel):
             raise ValueError("a curtail needs strategy, start and until")
         return self
 
+    def environment(self) -> dict[str, str]:
+        until = self.until.isoformat() if self.until else ""
+        return {"CURTAILD_EVENT": self.event, "CURTAILD_STRATEGY": self.strategy or "", "CURTAILD_UNTIL": until}
+
 
 class Memory(BaseModel):
     """The actions are kept whole, so one is still restored after it has left the configuration."""
@@ -33,6 +37,8 @@ class Memory(BaseModel):
     format: Literal[1] = 1
     order: Order | None = None
     order_is_over: bool = False  # so that a clock that steps back does not bring it back
+    opted_out: bool = False  # of that order's event
+    told: dict[str, dict[str, str]] = {}  # by point: what its command was given when it last curtailed
     commands: list[CommandAction] = []
     modbus: list[ModbusAction] = []
     bacnet: list[BacnetAction] = []
@@ -47,11 +53,12 @@ class Memory(BaseModel):
         self.commands = [own for own in actions if isinstance(own, CommandAction)]
         self.modbus = [own for own in actions if isinstance(own, ModbusAction)]
         self.bacnet = [own for own in actions if isinstance(own, BacnetAction)]
+        self.told = {own.point: self.told[own.point] for own in actions if own.point in self.told}
 
 
 def recall(path: Path, actions: tuple[Action, ...]) -> Memory:
     try:
-        return Memory.model_validate_json(path.read_bytes())
+        return _corrected(Memory.model_validate_json(path.read_bytes()), actions)
     except FileNotFoundError:
         return Memory()
     except (OSError, ValidationError):
@@ -59,6 +66,19 @@ def recall(path: Path, actions: tuple[Action, ...]) -> Memory:
         memory = Memory()
         memory.set_curtailed(list(actions))
         return memory
+
+
+def _corrected(memory: Memory, actions: tuple[Action, ...]) -> Memory:
+    """Where the file now restores the same thing in another way, that was meant to put it right."""
+    by_curtail = {own.curtail: own for own in actions if isinstance(own, CommandAction)}
+    by_point = {own.point: own for own in actions}
+    present = {
+        point: by_point.get(point) or (by_curtail.get(own.curtail, own) if isinstance(own, CommandAction) else own)
+        for point, own in memory.curtailed.items()
+    }
+    memory.told = {present[point].point: told for point, told in memory.told.items() if point in present}
+    memory.set_curtailed(list(present.values()))
+    return memory
 
 
 def remember(path: Path, memory: Memory) -> None:

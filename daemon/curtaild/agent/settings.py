@@ -63,11 +63,12 @@ class CommandAction(Settings):
     curtail: _Words
     """A program and its arguments. No shell is used. It must exit with 0, and be harmless to repeat."""
     restore: _Words
+    """Likewise."""
     timeout_seconds: float = Field(30, gt=0, le=600)
 
     @property
     def point(self) -> str:
-        return f"the command {' '.join(self.restore)}"
+        return f"what `{' '.join(self.restore)}` restores"
 
 
 class ModbusAction(ModbusPoint):
@@ -75,6 +76,7 @@ class ModbusAction(ModbusPoint):
     curtail: float
     """The value to write."""
     restore: float
+    """The value to write afterwards."""
 
     @model_validator(mode="after")
     def _writable(self) -> Self:
@@ -93,6 +95,7 @@ class ModbusAction(ModbusPoint):
 class BacnetAction(BacnetPoint):
     strategies: _Strategies
     value: int | float | Literal["active", "inactive"]
+    """A number or, for a binary point, a word."""
     priority: int = Field(10, ge=3, le=16)
     """It is relinquished to restore. 1 and 2 are for life safety, and 6 is the device's own."""
 
@@ -133,9 +136,11 @@ class AgentConfig(Settings):
     customer: Annotated[str, AfterValidator(checked_id)]
     """This site's id in the customers file."""
     state_dir: FilePath = Field(Path("agent-state"), validate_default=True)
+    """Holds what it has curtailed. Under systemd: `/var/lib/curtaild-agent`."""
     bacnet_address: str | None = None
     """This machine's own on the BACnet network, such as `10.0.0.5/24` or `10.0.0.5:47809`."""
     bacnet_device_id: int = Field(4194300, ge=0, le=4194302)
+    """The agent's own, which no other device on that network may have."""
     mqtt: Mqtt = Mqtt()
     commands: tuple[CommandAction, ...] = ()
     modbus: tuple[ModbusAction, ...] = ()

@@ -11,7 +11,10 @@ def agent(
     config: Annotated[Path, typer.Option("--config", "-c", metavar="FILE", help="The agent's own.")] = Path(
         "/etc/curtaild/agent.toml"
     ),
-    check: Annotated[bool, typer.Option("--check", help="Only validate the file, and read the meter once.")] = False,
+    check: Annotated[
+        bool,
+        typer.Option("--check", help="Switch nothing: check the file, its programs and points, and read the meter."),
+    ] = False,
 ) -> None:
     """Run at a site: obey its commands by local programs, Modbus or BACnet, and send its meter's readings."""
     from curtaild.service import agent

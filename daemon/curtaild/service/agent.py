@@ -29,6 +29,18 @@ def check(path: Path) -> str:
         with closing(Equipment(config)) as equipment:
             return await equipment.read(meter)
 
+    async def faults_of_actions() -> list[str]:
+        faults = []
+        with closing(Equipment(config)) as equipment:
+            for action in config.actions:
+                try:
+                    await equipment.check(action)
+                except Failed as failure:
+                    faults.append(f"{path}: {action.point}: {failure}")
+        return faults
+
+    if faults := asyncio.run(faults_of_actions()):
+        raise BadConfig(*faults)
     strategies = ", ".join(sorted({name for action in config.actions for name in action.strategies})) or "none"
     words = f"{path} is valid, with the strategies: {strategies}."
     if config.meter:
