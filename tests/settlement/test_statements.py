@@ -91,3 +91,18 @@ def test_a_statement_adds_up_exactly_and_says_what_it_leaves_out(site):
     assert "Hall &lt;1&gt;" in site.cli("statement", "2026-07", "--format", "html").out
     assert "All" in site.cli("statement", "2026-08").out
     assert "is not a month" in site.cli("statement", "July").err
+
+
+def test_final_payments_stand_and_performance_is_against_the_claim(site):
+    site.write("customers.csv", "customer,strategy,expected_kw,name,rate_per_kwh\n=a,all,50,,0.335\nc,all,30,,1\n")
+    site.configure('[payments]\nrate_per_kwh = 0.1\ncurrency = "USD"')
+    assert "No rate is known for b, no longer in" in site.cli("finalise", "third").err
+    site.configure('[payments]\nrate_per_kwh = 7\ncurrency = "EUR"\ndecimals = 0')
+    own, gone, _ = csv.DictReader(io.StringIO(site.cli("statement", "2026-07", "--format", "csv").out))
+    assert (own["payment"], own["currency"], own["performance_percent"], gone["payment"]) == (
+        "15.79",
+        "USD",
+        "94.2",
+        "",
+    )
+    assert (own["claimed_kwh"], own["asked_kwh"] != "50.000") == ("50.000", True)

@@ -9,7 +9,7 @@ import typer
 
 from curtaild.cli.common import DEFAULT_CONFIG, AsJson, ConfigPath, print_json, print_pairs, print_table, warn, when
 from curtaild.cli.operating import Yes, confirm
-from curtaild.parsing.errors import printable
+from curtaild.parsing.errors import BadInput, printable
 
 Form = Literal["table", "json", "csv", "html"]
 
@@ -22,6 +22,8 @@ EventName = Annotated[str, typer.Argument(help="Its id or, if it was the only on
 @contextmanager
 def _printing(form: Form | None, as_json: bool, output: Path | None) -> Iterator[str]:
     """Gives the form that is wanted."""
+    if output and not (form or as_json) and output.suffix.lower() in (".xlsx", ".xls", ".ods", ".pdf", ".docx"):
+        raise BadInput(f"{output}: that form cannot be written; end the name in .csv, .html or .json")
     with ExitStack() as stack:
         if output:
             stack.enter_context(redirect_stdout(stack.enter_context(output.open("w", encoding="utf-8"))))

@@ -43,6 +43,7 @@ class Facts:
     cap: CapRecord | None
     calls: list[list[Report]]  # by customer
     asked_kw: Floats  # intervals x customers
+    claimed_kwh: Floats  # by customer, for the time that it was called
     final: Report | None = None  # where the settlement has been made so
 
 
@@ -93,8 +94,10 @@ def gather(portfolio: Portfolio, event: Event) -> Facts:
     )
 
 
-def _calls(portfolio: Portfolio, event: Event, result: delivery.Settlement) -> tuple[list[list[Report]], Floats]:
-    """What each was asked for and when, and the mean of that in each interval of the event."""
+def _calls(
+    portfolio: Portfolio, event: Event, result: delivery.Settlement
+) -> tuple[list[list[Report]], Floats, Floats]:
+    """What each was asked for and when, the mean of that in each interval, and what it claims for that time."""
     calendar, names, (spells, places) = (
         portfolio.calendar,
         portfolio.fleet.strategies.names,
@@ -113,11 +116,15 @@ def _calls(portfolio: Portfolio, event: Event, result: delivery.Settlement) -> t
     by_interval_kw = np.zeros((len(result.customers), len(result.slots)))
     np.add.at(by_interval_kw, places, (on * spells["expected_kw"]).T)
     is_known = event.trigger is not None and event.progress.parts is None
-    return calls, by_interval_kw.T if is_known else np.full(by_interval_kw.T.shape, np.nan)
+    options = portfolio.fleet.option_of(spells["customer"], spells["strategy"])
+    claims_kw = np.where(options == OFF, np.nan, portfolio.fleet.claims_kw[spells["customer"], options])
+    claimed_kwh = np.bincount(places, on.sum(0) * result.hours * claims_kw, len(result.customers))
+    unknown = 0 if is_known else np.nan
+    return calls, by_interval_kw.T + unknown, claimed_kwh + unknown
 
 
 def _share(part: float, whole: float) -> float | None:
-    return round(float(part / whole), 4) if whole > 0 else None
+    return round(float(part / whole), 4) + 0.0 if whole > 0 else None
 
 
 def write_up(facts: Facts) -> Report:
@@ -204,6 +211,7 @@ def _customer(facts: Facts, column: int, reduction_kw: Floats, quality: list[str
         "name": facts.names[column][1],
         "delivered_kwh": figure(reduction_kw[: facts.during].sum() * result.hours),
         "asked_kwh": figure(facts.asked_kw[:, column].sum() * result.hours),
+        "claimed_kwh": figure(facts.claimed_kwh[column]),
         "calls": facts.calls[column],
         "baseline_basis": "the load before the event" if baselines.flat[column] else basis,
         "baseline_days": [date.fromordinal(day).isoformat() for day in facts.days[:, column].tolist() if day],
@@ -241,7 +249,7 @@ def headline(report: Report) -> list[tuple[str, str]]:
     """The totals in words, for the table and the page."""
 
     def percent(share: float | None) -> str:
-        return "n/a" if share is None else f"{share:.1%}"
+        return "n/a" if share is None else f"{share:z.1%}"
 
     rebound, cap = report["rebound"], report.get("cap")
     target_kwh = None if cap else report["target_kwh"]

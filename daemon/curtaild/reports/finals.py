@@ -8,6 +8,7 @@ from curtaild.dispatch.portfolio import Portfolio
 from curtaild.parsing.errors import quoted
 from curtaild.parsing.times import iso
 from curtaild.programme.events import Event
+from curtaild.programme.fleet import Fleet
 from curtaild.programme.messages import Decision, Final, Refused
 from curtaild.programme.words import kw
 from curtaild.reports import content
@@ -26,6 +27,15 @@ def _customers_kwh(report: Report) -> dict[str, Decimal]:
     return {own["customer"]: exact(own["delivered_kwh"]) for own in report["customers"]}
 
 
+def listed(names: list[str]) -> str:
+    return ", ".join(names[:5]) + (f" and {len(names) - 5:,} more" if len(names) > 5 else "")
+
+
+def rate_of(fleet: Fleet, customer: str, payments: Payments) -> float | None:
+    """One that has left the file may have had a rate of its own."""
+    return fleet.rates.get(fleet.numbers[customer], payments.rate_per_kwh) if customer in fleet.numbers else None
+
+
 def frozen(portfolio: Portfolio, event: Event, payments: Payments, origin: str) -> Report:
     """The report as it stands, with each customer's rate. Raises Refused."""
     calendar, fleet, name = portfolio.calendar, portfolio.fleet, quoted(event.id)
@@ -35,14 +45,21 @@ def frozen(portfolio: Portfolio, event: Event, payments: Payments, origin: str) 
         raise Refused(f"event {name} cannot be made final until its last interval is over")
     report = content.write_up(content.gather(portfolio, event))
     for own in report["customers"]:
-        own["rate_per_kwh"] = fleet.rates.get(fleet.ids.numbers[own["customer"]], payments.rate_per_kwh)
+        own["rate_per_kwh"] = rate_of(fleet, own["customer"], payments)
+    if gone := [own["customer"] for own in report["customers"] if own["customer"] not in fleet.numbers]:
+        report["notes"].append(f"No rate is known for {listed(gone)}, no longer in the customers file.")
     return report | {
         "delivered_kwh": float(sum(_customers_kwh(report).values())),  # so that a statement adds up exactly
         "notes": [
             note.replace(" Late readings will update this.", "").replace(" Importing history will update this.", "")
             for note in report["notes"]
         ],
-        "final": {"made": iso(portfolio.now, calendar.zone), "by": origin},
+        "final": {
+            "made": iso(portfolio.now, calendar.zone),
+            "by": origin,
+            "currency": payments.currency,
+            "decimals": payments.decimals,
+        },
     }
 
 
@@ -75,7 +92,7 @@ def beside(final: Report, present: Report) -> Report:
     if changes:
         notes.append(
             f"Late readings or changed settings would now give {total_kwh:+,.3f} kWh, with a difference for "
-            f"{len(changes):,} of the customers. The final figures stand."
+            f"{listed(sorted(changes))}. The final figures stand."
         )
     difference = {"delivered_kwh": total_kwh, "customers": {name: float(change) for name, change in changes.items()}}
     return final | {"difference": difference, "notes": notes + final["notes"]}

@@ -13,7 +13,7 @@ h1{margin-bottom:0}h1,h2,summary,dd,p{overflow-wrap:anywhere}
 h2{margin-top:2rem;font-size:1.1rem}.soft,dt{color:var(--soft)}
 dl{display:grid;grid-template-columns:auto 1fr;gap:.3rem 1.5rem}dd{margin:0}.scroll{overflow-x:auto}
 table{border-collapse:collapse;width:100%;font-variant-numeric:tabular-nums;font-size:14px}
-th,td{padding:.25rem .6rem;border-bottom:1px solid var(--line);text-align:left}.n{text-align:right}
+th,td{padding:.25rem .6rem;border-bottom:1px solid var(--line);text-align:left}td:first-child{white-space:nowrap}.n{text-align:right}
 svg{width:100%;height:auto}text{fill:var(--soft);font-size:12px}.grid{stroke:var(--line)}.after{fill:var(--line);opacity:.45}
 path{fill:none;stroke-width:2}.solid{stroke:var(--accent);stroke-width:2.5}
 .dashed{stroke:var(--ink);stroke-dasharray:6 4}
@@ -21,7 +21,8 @@ summary{cursor:pointer;padding:.2rem 0}.narrow{display:none}
 @media screen and (max-width:640px){
 h1{font-size:1.4rem}dl{display:block}dd{margin-bottom:.5rem}.wide,thead,td:empty{display:none}.narrow{display:block}
 tr{display:flex;flex-wrap:wrap;gap:.1rem 1rem;padding:.5rem 0;border-bottom:1px solid var(--line)}
-td,td.n{border:0;padding:0;text-align:left;overflow-wrap:anywhere}td:first-child{flex-basis:100%;font-weight:600}
+td,td.n{border:0;padding:0;text-align:left;overflow-wrap:anywhere}
+td:first-child{white-space:normal;flex-basis:100%;font-weight:600}
 td+td::before{content:attr(data-label) " ";color:var(--soft)}}
 """
 

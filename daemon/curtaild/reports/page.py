@@ -3,7 +3,12 @@
 import math
 from html import escape
 
+import numpy as np
+
+from curtaild.parsing.numbers import figures
+from curtaild.programme.words import counted
 from curtaild.reports.content import Report, adjustment_of, calls_in_words, headline, interval_columns
+from curtaild.reports.fixed_set import fixed_set
 from curtaild.reports.html import page, table
 
 _WIDTHS = {"wide": 860, "narrow": 350}
@@ -54,6 +59,23 @@ def _drawing(intervals: list[Report], solid: str, dashed: str, width: int) -> st
     return "".join(parts)
 
 
+def _load_chart(report: Report) -> str:
+    customers, count = report["customers"], len(report["intervals"])
+    baseline_kw, metered_kw = (
+        np.array([own[key] for own in customers], float).reshape(len(customers), count).T
+        for key in ("baseline_kw", "metered_kw")
+    )
+    fixed = fixed_set(baseline_kw, metered_kw)
+    intervals = [
+        own | {"baseline_kw": baseline, "metered_kw": metered}
+        for own, baseline, metered in zip(
+            report["intervals"], figures(fixed.baseline_kw), figures(fixed.metered_kw), strict=True
+        )
+    ]
+    title = f"Load of the same {counted(fixed.customers)} throughout (solid) against the baseline (dashed), kW"
+    return _chart(title, intervals, "metered_kw", "baseline_kw")
+
+
 def as_html(report: Report) -> str:
     intervals, customers = report["intervals"], sorted(report["customers"], key=lambda each: -each["delivered_kwh"])
     start, end, as_of = (report[key][:16].replace("T", " ") for key in ("start", "end", "as_of"))
@@ -71,7 +93,7 @@ def as_html(report: Report) -> str:
             "delivered_kw",
             "target_kw",
         ),
-        _chart("Metered load (solid) against the baseline (dashed), kW", intervals, "metered_kw", "baseline_kw"),
+        _load_chart(report),
         "<h2>By interval</h2>",
         table(
             ["start", *(key.replace("_kw", " kW") for key in keys)],
