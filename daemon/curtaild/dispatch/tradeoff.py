@@ -49,7 +49,7 @@ def step_weights(view: Situation) -> Floats:
 def replan(view: Situation, aim_kw: Floats, running: Ints, leaving: Bools) -> Ints:
     """Each customer's option from now on. Those `leaving` are off in `running`, and stay so."""
     plan = _solve(view, aim_kw, running, leaving, mind_noise=True)
-    if _only_trims_by_swapping(view, aim_kw, running, plan):
+    if _only_trims_by_swapping(view, aim_kw * _hedge(view), running, plan):
         return _solve(view, aim_kw, running, leaving | (running == OFF), mind_noise=True)
     # Where loads are so noisy that any call would blur the settlement, the grid still needs its reduction.
     shed_kw = np.nan_to_num(view.forecast.shed_kw[:, view.steady_step])
@@ -62,7 +62,7 @@ def replan(view: Situation, aim_kw: Floats, running: Ints, leaving: Bools) -> In
 
 def _only_trims_by_swapping(view: Situation, aim_kw: Floats, running: Ints, plan: Ints) -> bool:
     """A ramp and a rebound take an excess away for an interval, and so would be called for in every one."""
-    if not ((plan != OFF) & (running == OFF)).any():
+    if not (((plan != OFF) & (running == OFF)).any() and ((plan == OFF) & (running != OFF)).any()):
         return False
     before_kw, after_kw = view.expected_kw(running) - aim_kw, view.expected_kw(plan) - aim_kw
     settled = min(view.steady_step + 1, len(aim_kw) - 1)
