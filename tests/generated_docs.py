@@ -46,6 +46,7 @@ def _table(model):
                 else f"`{json.dumps(default)}`"
             )
             choices = [choice for own in (field, *field.get("anyOf", ())) for choice in own.get("enum", ())]
+            choices = [] if any(own.get("type") == "number" for own in field.get("anyOf", ())) else choices
             words = " ".join(field.get("description", "").split()) + f" One of {', '.join(map(str, choices))}." * bool(
                 choices
             )

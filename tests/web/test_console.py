@@ -55,7 +55,7 @@ def test_an_operator_dispatches_by_keyboard_watches_revises_pauses_and_cancels(p
     page.get_by_label("kW", exact=False).first.fill("1MW")
     press(page, "Preview")
     press(page, "Confirm revision")
-    expect(page.locator(".verdict h2")).to_contain_text("Short by")
+    expect(page.locator(".verdict h2")).to_contain_text("short by")
 
     press(page, "Pause…")
     press(page, "Release everyone")

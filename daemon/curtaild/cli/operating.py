@@ -138,6 +138,8 @@ def _preview_and_send(config: Path, form: Mapping[str, object], *, dry_run: bool
     preview = ask(state_dir := _state_dir(config), "POST", "/api/preview", form, rows="500")
     if not as_json:
         _print_preview(preview)
+    if "customers" in form and not preview["customers"]:
+        raise BadInput(f"nobody could be called: {preview['reason']}")
     if dry_run:
         _done(preview, "Dry run: nothing was dispatched.", as_json)
         return
@@ -154,7 +156,7 @@ def _print_preview(preview: dict[str, Any]) -> None:
     span = f"{when(preview['start'])} to {when(preview['end'])}"
     print(f"{preview['target_kw']:,.1f} kW less from {span} would call {preview['customers']:,}, on what is known now:")
     rows = [(row["customer"], row["name"], row["strategy"], row["expected_kw"]) for row in preview["selected"]]
-    print_table(("customer", "name", "strategy", "expected kW"), rows, 3)
+    print_table(("customer", "name", "strategy", "kW if it answers"), rows, 3)
     if preview["customers"] > len(rows):
         print(f"and {preview['customers'] - len(rows):,} more")
     if preview["shortfall_kw"]:
@@ -243,7 +245,9 @@ def explain(
             (f"event {printable(view['event'] or '')}".strip(), view["why"]),
             (
                 "answers",
-                f"{view['reliability']:.0%} of calls" if view["has_record"] else "not known until a call is measured",
+                f"about {view['calls_answered']} of {view['calls_measured']} recent calls"
+                if view["calls_measured"]
+                else "not known until a call is measured",
             ),
             ("last reading", when(view["last_reading"]) if view["last_reading"] else "none in the last 2 days"),
             ("meter", f"{view['meter']['trust']}: {view['meter']['why']}"),

@@ -75,7 +75,7 @@ def check(config: ConfigPath = DEFAULT_CONFIG) -> None:
     warn(warnings)
     claims = [customer.claims_kw for customer in enrolment.customers.values()]
     most_kw = sum(max(own.values()) for own in claims)
-    print(f"{config} is valid: {counted(len(claims))}, who claim up to {most_kw:,.1f} kW.")
+    print(f"{config} is valid: {counted(len(claims))}, claiming up to {most_kw:,.1f} kW.")
 
 
 def listen(

@@ -19,7 +19,7 @@ def cause_of(view: Situation, plan: Ints, aim_kw: Floats, *, short: bool, paused
     """Empty if there is nothing to explain. `chosen`: the selection has just looked for a better plan."""
     if paused:
         return "an operator has paused dispatch"
-    if view.event.trigger and view.event.trigger.call_all is not None:
+    if view.event.is_test:
         return "this is a test, so those named are called and no others" + _held_back(view, plan)
     gap_kw = view.expected_kw(plan) - view.target_kw
     causes = []

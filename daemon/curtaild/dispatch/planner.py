@@ -84,7 +84,9 @@ def _review(view: Situation, preview: bool) -> Review:
     worst = view.first_step + int(np.abs(before_kw - view.target_kw)[view.near].argmax())
     lost_kw = np.where((before != OFF) & (view.estimate.strength.answering < _FAILING), promised_kw[rows, before], 0)
     failing = view.customers[np.argsort(-lost_kw, kind="stable")[: np.count_nonzero(lost_kw > 0)]]
-    shortfall_kw = _shortfall_kw(view, after, after_kw) if preview or now >= event.begins else 0.0
+    shortfall_kw = (
+        _shortfall_kw(view, after, after_kw) if (preview or now >= event.begins) and not event.is_test else 0.0
+    )
     cause = cause_of(view, after, aim_kw, short=shortfall_kw > 0, paused=paused, chosen=chosen)
     cap = CapOutlook(float(view.load_kw[0] - after_kw[0]), float(view.goal_kw[0])) if event.is_cap else None
     return Review(

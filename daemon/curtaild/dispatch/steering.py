@@ -39,7 +39,7 @@ class Steering:
         with self._guard(f"Planning event {event.id!r}"):
             if planning:
                 self._review(event)
-            elif not event.is_cap and event.begins < now + _FORESEEN_S:
+            elif not (event.is_cap or event.is_test) and event.begins < now + _FORESEEN_S:
                 self._foresee(event)
             if event.cached.reason == _FAILED:
                 event.cached.reason = "Planning works again."
@@ -91,7 +91,8 @@ class Steering:
         spells["start"][moved], spells["end"][moved] = np.minimum(start, spells["start"])[moved], until[moved]
         self.orders.tell_again(event, moved, "The times of the call changed.")
         if released or len(moved):
-            done = f"released {counted(released)} and moved the times for {len(moved):,}"
+            steps = (("released", released), ("moved the times for", len(moved)))
+            done = " and ".join(f"{words} {counted(count)}" for words, count in steps if count)
             self.orders.note(event, "adjusted", f"The event or the rules changed, so {done}.")
         return released > 0
 

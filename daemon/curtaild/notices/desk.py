@@ -10,6 +10,7 @@ from curtaild.dispatch.portfolio import Portfolio
 from curtaild.log import log
 from curtaild.notices.settings import Notices
 from curtaild.programme.events import Event
+from curtaild.programme.fleet import Rules
 from curtaild.programme.messages import Call, Command
 from curtaild.programme.words import counted, kw
 
@@ -127,10 +128,20 @@ class Desk:
         return bool(told["strategy"] != call.strategy or moved_s >= _WORTH_TELLING_S)
 
     def _bystanders(self, event: Event) -> list[int]:
-        """Those with contacts whom it is for, and who have had no call of their own."""
-        fleet, called = self._portfolio.fleet, set(event.spells["customer"].tolist())
+        """Those with contacts whom it is for, and who have no call of their own."""
+        fleet, spells = self._portfolio.fleet, event.spells[event.spells["open"]] if event.is_open else event.spells
+        called = set(spells["customer"].tolist())
         left_out = called | self._portfolio.controls.excluded | event.progress.opted_out
-        return [own for own in event.addressed(fleet).tolist() if own in fleet.contacts and own not in left_out]
+        away = [self._is_blacked_out(rules, event) for rules in fleet.terms]
+        return [
+            own
+            for own in event.addressed(fleet).tolist()
+            if own in fleet.contacts and own not in left_out and not away[fleet.terms_of[own]]
+        ]
+
+    def _is_blacked_out(self, rules: Rules, event: Event) -> bool:
+        spans = ([self._portfolio.calendar.at(*divmod(wall_s, DAY)) for wall_s in span] for span in rules.blackouts)
+        return any(first <= event.begins and event.end <= last for first, last in spans)
 
     def _of_open_event(self, event: Event) -> None:
         now, known = self._portfolio.now, self._kept[_ANNOUNCED].get(event.id, {})
@@ -138,7 +149,7 @@ class Desk:
             return
         if "times" not in known and not now < event.begins <= now + self._settings.ahead_hours * HOUR:
             return
-        title = "Change to a coming event" if "times" in known else "Coming event"
+        title = "Change to an event" if "times" in known else "Coming event"
         body = (
             f"You may be asked to reduce load {self._span(*times)}. Do nothing until you are called. Event {event.id}."
         )

@@ -148,6 +148,10 @@ class Event:
         return self.trigger.revision + own if self.trigger else 0
 
     @property
+    def is_test(self) -> bool:
+        return self.trigger is not None and self.trigger.call_all is not None
+
+    @property
     def is_cap(self) -> bool:
         return self.terms.is_cap
 

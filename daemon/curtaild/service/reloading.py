@@ -28,6 +28,7 @@ class Reloader:
         self.config, self.enrolment, self.warnings = config, enrolment, dict[str, str]()
         self.daemon: Daemon | None = None
         self._path, self.one_at_a_time = path, asyncio.Lock()
+        self._holders = config.http and config.http.holders()
         self._kept = {key: getattr(config, key) for key in _NEED_RESTART}
 
     async def reload(self) -> dict[str, Any]:
@@ -46,12 +47,19 @@ class Reloader:
         notes = [*enrolment.notes]
         if waiting := [key for key, value in self._kept.items() if value != getattr(config, key)]:
             notes.append(f"Changes to {', '.join(waiting)} take effect only after a restart.")
+        if await asyncio.to_thread(self._tokens_differ):
+            notes.append("A token has changed. The old one works, and the new one does not, until a restart.")
         for note in notes:
             log.warning(note)
         log.info(f"Reloaded, with {counted(len(enrolment.customers))}.")
         if daemon:
             notes += [*daemon.loop_vitals.problems, *daemon.loop_vitals.warnings]
         return {"customers": len(enrolment.customers), "warnings": notes}
+
+    def _tokens_differ(self) -> bool:
+        with suppress(BadInput):
+            return self._holders != (self.config.http and self.config.http.holders())
+        return True
 
     async def _hand_to(self, daemon: Daemon) -> None:
         try:

@@ -45,7 +45,7 @@ const tell = (failure) => ask("That did not work", text(failure.message), []);
 
 export const wouldBeCalled = (preview) => [
   table("Who would be called", [
-    ["Customer", (row) => [named(row), row.name && h("small", {}, row.customer)]], ["Strategy", (row) => row.strategy], ["Expected", (row) => kw(row.expected_kw), "number"],
+    ["Customer", (row) => [named(row), row.name && h("small", {}, row.customer)]], ["Strategy", (row) => row.strategy], ["If it answers", (row) => kw(row.expected_kw), "number"],
   ], preview.selected),
   preview.customers > preview.selected.length && h("p", { class: "soft" }, `These are the largest ${number(preview.selected.length)} of ${number(preview.customers)}.`),
 ];

@@ -5,11 +5,11 @@ import { ROWS, api, occasionally } from "./api.js";
 import { chart, legend } from "./chart.js";
 import { customerLink } from "./customer.js";
 import { button, card, figures, h, pill, table } from "./dom.js";
-import { clock, counted, kw, number, percent, span } from "./format.js";
+import { clock, counted, day, kw, number, percent, span } from "./format.js";
 
 const BAND = 0.1;
 const STATES = { active: "info", scheduled: "warn", completed: "quiet", cancelled: "quiet" };
-const VERDICTS = { "on course": "good", "not measured yet": "quiet", weak: "warn", silent: "warn", "no baseline": "warn", "not responding": "bad" };
+const VERDICTS = { "on course": "good", delivered: "good", "not measured yet": "quiet", weak: "warn", silent: "warn", "no baseline": "warn", "not responding": "bad" };
 
 export const statePill = (state) => pill(STATES[state], state);
 
@@ -26,7 +26,8 @@ function verdict(event) {
     return event.target_kw ? [Math.abs(share - 1) <= BAND ? "good" : "warn", `Delivered ${percent(share)} of the target`] : ["quiet", "Completed"];
   }
   if (event.shortfall_kw && limits) return ["bad", `Over the limit by ${kw(event.shortfall_kw)}`];
-  if (event.shortfall_kw) return ["bad", `${event.state === "active" ? "Short" : "Will be short"} by ${kw(event.shortfall_kw)}`];
+  if (event.shortfall_kw) return ["bad", `Expected to be short by ${kw(event.shortfall_kw)}`,
+    event.reason + (event.silent_meters ? ` The last interval lacks ${counted(event.silent_meters, "meter")}.` : "")];
   if (event.state === "scheduled") return ["info", `Starts at ${clock(event.start)}`];
   const n = last(limits ? load : delivered);
   if (n < 0) return ["info", "Waiting for the first readings"];
@@ -82,7 +83,7 @@ function performers(event) {
   const title = event.failing ? `${counted(event.failing, "customer")} ${active ? "behind" : "fell behind"}` : "Customers";
   if (!event.performers.length) return card("Customers", h("p", { class: "soft" }, "Nobody is under a command for this event."));
   return card(title, table("Customers called", [
-    ["Customer", (row) => [customerLink(row)[0], h("small", {}, row.strategy)]],
+    ["Customer", (row) => [customerLink(row)[0], h("small", {}, row.strategy)], "name"],
     ["Asked kW", (row) => number(row.expected_kw), "number"],
     [active ? "Last kW" : "Mean kW", (row) => number(row.delivered_kw), "number"],
     ["State", (row) => pill(VERDICTS[row.verdict], row.verdict)],
@@ -95,10 +96,11 @@ async function plan(event, now) {
   return card("Who would be called", h("p", { class: "soft" }, `${counted(preview.customers, "customer")}, on what is known now.`), preview.customers > 0 && wouldBeCalled(preview));
 }
 
-export function log(title, decisions) {
+// Outside an event's own page, an entry says its day and its event.
+export function log(title, decisions, whose = (decision) => h("small", {}, [day(decision.time), decision.event].filter(Boolean).join(", "))) {
   const entries = decisions.toReversed().map((decision) => h("li", {},
     h("time", { datetime: decision.time }, clock(decision.time)),
-    h("span", { class: decision.number && "mark" }, decision.number), h("span", {}, decision.reason)));
+    h("span", { class: decision.number && "mark" }, decision.number), h("span", {}, decision.reason, whose(decision))));
   return card(title, h("ol", { class: "log", "aria-label": title }, entries));
 }
 
@@ -117,8 +119,9 @@ export async function eventView(id, now) {
       h("div", {}, h("h1", {}, event.id, " ", statePill(event.state), " ", event.final && pill("good", "final")), h("p", { class: "soft" }, span(event.start, event.end), event.group && `, group ${event.group}`)),
       h("div", { class: "actions" }, buttons)),
     summary(event),
+    event.final && h("p", { class: "soft" }, "The figures above are final. Those below follow the readings and settings as they are now."),
     h("div", { class: "columns" },
       h("div", { class: "stack" }, charts(event, decisions, now, width)),
-      h("div", { class: "stack" }, event.state === "scheduled" ? await plan(event, now) : performers(event), log("Decisions", decisions))),
+      h("div", { class: "stack" }, event.state === "scheduled" ? await plan(event, now) : performers(event), log("Decisions", decisions, () => null))),
   ];
 }

@@ -20,5 +20,5 @@ export function age(minutes) {
 }
 
 export const named = (row) => row.name || row.customer;
-export const answers = (row) => (row.has_record ? percent(row.reliability) : "not known yet");
+export const answers = (row) => (row.calls_measured ? `${row.calls_answered} of ${row.calls_measured}` : "not known yet");
 export const left = (value) => (value === null ? "no limit" : number(value));

@@ -19,7 +19,7 @@ function delivered(event) {
 
 const eventsTable = (events) => table("Events", [
   ["Event", (event) => h("a", { href: `#/events/${encodeURIComponent(event.id)}` }, event.id)],
-  ["State", (event) => statePill(event.state)],
+  ["State", (event) => [statePill(event.state), " ", event.final && pill("good", "final")]],
   ["When", (event) => span(event.start, event.end)],
   ["Target", (event) => ("limit_kw" in event ? `under ${kw(event.limit_kw)}` : kw(event.target_kw)), "number"],
   ["Delivered", (event) => delivered(event), "number"],

@@ -87,7 +87,8 @@ def _rows(portfolio: Portfolio, customers: Ints, event: Event | None) -> list[Vi
                 if strategy != OFF
             ],
             "reliability": figure(estimates.shows[row, today.evidence.in_play[row]]),
-            "has_record": bool(portfolio.experience.records["calls"][customer] > 0),
+            "calls_measured": round(float(portfolio.experience.records["calls"][customer])),
+            "calls_answered": round(float(portfolio.experience.records["shows"][customer])),
             "last_reading": iso(int(last[row]), calendar.zone) if heard[:, row].any() else None,
             "meter": meters[row],
             "hours_left_this_year": figure(max(left_s[customer], 0) / HOUR),

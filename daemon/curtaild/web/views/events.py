@@ -4,7 +4,7 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from curtaild.arrays import OFF, Floats
+from curtaild.arrays import OFF
 from curtaild.devices.relays import ON_RECORD, unconfirmed_restores
 from curtaild.dispatch import planner, rules
 from curtaild.dispatch.delegation import children_of, weight_kw
@@ -19,6 +19,7 @@ from curtaild.programme.events import Event, Progress
 from curtaild.programme.messages import Decision, Refused, Status, Trigger
 from curtaild.programme.terms import terms_of
 from curtaild.programme.words import counted
+from curtaild.reports.fixed_set import fixed_set
 from curtaild.settlement import delivery
 from curtaild.settlement.cap import judge_cap
 from curtaild.store.records import Store
@@ -100,8 +101,9 @@ def detail(portfolio: Portfolio, store: Store, event: Event, rows: int = PAGE) -
     series = {
         name: figures(np.where(heard, kw, np.nan)) + [None] * (len(slots) - len(kw)) for name, kw in measured.items()
     }
-    count, fixed = _fixed_set(result)
-    series |= {name: figures(kw) + [None] * (len(slots) - len(kw)) for name, kw in fixed.items()}
+    fixed = fixed_set(result.baselines.kw, result.metered_kw)
+    sums = {"set_baseline_kw": fixed.baseline_kw, "set_metered_kw": fixed.metered_kw}
+    series |= {name: figures(kw) + [None] * (len(slots) - len(kw)) for name, kw in sums.items()}
     if event.is_cap:
         total_kw = judge_cap(portfolio, event).load_kw
         series["portfolio_kw"] = figures(total_kw) + [None] * (len(slots) - len(total_kw))
@@ -114,21 +116,9 @@ def detail(portfolio: Portfolio, store: Store, event: Event, rows: int = PAGE) -
             else [None] * len(slots),
             **series,
         },
-        "fixed_set": count,
+        "fixed_set": fixed.customers,
         "decisions": decisions(portfolio, store.decisions(event.id, _MOST_DECISIONS)),
         **_performers(portfolio, event, result, rows),
-    }
-
-
-def _fixed_set(result: delivery.Settlement) -> tuple[int, dict[str, Floats]]:
-    """The load of the same customers throughout: all who count at any time, and were heard whenever most were."""
-    known = ~np.isnan(result.baselines.kw - result.metered_kw)
-    shown = known.any(1) & (known.sum(1) >= known.sum(1).max(initial=0) / 2)
-    members = known[shown].all(0)
-    sums = {"set_baseline_kw": result.baselines.kw, "set_metered_kw": result.metered_kw}
-    shown &= members.any()
-    return int(members.sum()), {
-        name: np.where(shown, kw[:, members].sum(1, dtype=float), np.nan) for name, kw in sums.items()
     }
 
 
@@ -214,10 +204,10 @@ def _performers(portfolio: Portfolio, event: Event, result: delivery.Settlement,
     verdicts = np.select(
         [silent, no_baseline, share < 0.15, unseen, share < 0.55],
         ["silent", "no baseline", "not responding", _UNSEEN, "weak"],
-        "on course",
+        good := "on course" if event.is_open else "delivered",
     )
     behind_kw = np.where(silent | no_baseline, 0.3, 1 - share) * expected_kw
-    fleet, is_behind = portfolio.fleet, ~np.isin(verdicts, ("on course", _UNSEEN))
+    fleet, is_behind = portfolio.fleet, ~np.isin(verdicts, (good, _UNSEEN))
     rows = [
         {
             "customer": fleet.ids.names[customers[row]],
@@ -262,7 +252,7 @@ def preview(portfolio: Portfolio, trigger: Trigger, most: int = PAGE) -> View:
         "end": iso(trial.end, portfolio.calendar.zone),
         "target_kw": figure(review.target_kw),
         "shortfall_kw": figure(review.shortfall_kw),
-        "reason": review.cause if review.shortfall_kw else "",
+        "reason": review.cause if review.shortfall_kw or trial.is_test else "",
         "customers": len(called),
         "selected": rows,
     }
