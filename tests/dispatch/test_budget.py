@@ -4,7 +4,9 @@ import pytest
 
 from curtaild.calendar import HOUR
 from curtaild.dispatch.capacity import capacity
-from curtaild.programme.fleet import Rules
+from curtaild.files.rule_settings import blackouts_of
+from curtaild.kinds import Kind
+from curtaild.programme.fleet import Customer, Equipment, Rules
 from harness.engine import Driver
 from harness.flat_load import FlatLoad
 from harness.site import Site
@@ -86,3 +88,22 @@ def test_the_status_and_health_warn_before_the_fleet_runs_dry(tmp_path):
         assert driver.engine.vitals().warnings == ("The customers' limits leave 2 more events of 120 kW this month.",)
     assert site.cli("capacity", "--kw", "1 MW", "--json").json()["events_left_this_month"] == 0
     assert "above 0" in site.cli("capacity", "--kw", "0").err
+
+
+@pytest.mark.parametrize(
+    ("limit", "count"),
+    [
+        ({"max_call_s": HOUR / 2}, 0),
+        ({"available_from_s": 8 * HOUR, "available_to_s": 10 * HOUR}, 0),
+        ({"blackouts": blackouts_of("2026-07-16..2026-12-31")}, 1),
+    ],
+)
+def test_no_event_is_promised_that_the_other_rules_forbid(limit, count):
+    budget = offer(FlatLoad(SAME, rules=Rules(max_events_per_month=4, **limit)), 60, 80).budget
+    assert (budget.this_month, budget.this_year) == (count, count)
+
+
+def test_no_event_is_promised_beyond_the_fleets_size_or_its_batteries():
+    assert offer(FlatLoad(SAME), 60, 5000).budget.this_month == 0
+    battery = Customer({"all": 100.0}, equipment={"all": Equipment(Kind.BATTERY, 100)})
+    assert [offer(FlatLoad({"b": battery}), 60, kw).budget.this_month for kw in (40, 70)] == [None, 0]

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from curtaild.arrays import Bools, Floats, Ints
-from curtaild.calendar import Period, PeriodLength
+from curtaild.arrays import OFF, Bools, Floats, Ints
+from curtaild.calendar import HOUR, Period, PeriodLength
 from curtaild.dispatch.portfolio import Portfolio
+from curtaild.dispatch.rules import available_until, next_blackout
 from curtaild.dispatch.usage import events_served, served_this_year_s
 from curtaild.programme.events import Event
 from curtaild.settlement import delivery
@@ -22,6 +23,7 @@ class Budget:
     event_kw: float
     this_month: int | None
     this_year: int | None
+    in_reach: bool = True  # False if even a fleet that had used up nothing could not serve one
 
 
 def mean_target_kw(portfolio: Portfolio, event: Event, start: int, end: int) -> float:
@@ -55,14 +57,17 @@ class Rota:
         self._order = np.lexsort((-self._size_kw, fleet.rule("tier")))
         self._events_left: dict[Period, Floats] = {}  # by day or month
         self._time_left_s: dict[Period, Floats] = {}  # by year
-        self._rest_s = fleet.rule("rest_s")
+        self._rest_s, self._longest_s = fleet.rule("rest_s"), fleet.rule("max_call_s")
+        self._energy_kwh = np.where(fleet.options == OFF, 0, fleet.energy_kwh).max(1)
         self._booked: list[tuple[Period, Ints]] = []  # only where a rest follows
 
     @staticmethod
     def matters(portfolio: Portfolio) -> bool:
         """False where serving one event takes nothing from another."""
         return any(
-            min(terms.max_events_per_day, terms.max_events_per_month, terms.max_per_year_s) < np.inf or terms.rest_s
+            min(terms.max_events_per_day, terms.max_events_per_month, terms.max_per_year_s) < np.inf
+            or terms.rest_s
+            or terms.blackouts
             for terms in portfolio.fleet.terms
         )
 
@@ -95,15 +100,27 @@ class Rota:
             allowed[customers] &= apart_s >= self._rest_s[customers]
         return np.asarray(allowed * (self._time_s(window.start) / max(window.end - window.start, 1)).clip(0, 1))
 
+    def _lasting_kw(self, window: Period) -> Floats:
+        """By customer: its mean over such an event, within its hours, its longest call and its battery's energy."""
+        length_s = max(window.end - window.start, 1)
+        until = available_until(self.portfolio, np.full(len(self._size_kw), window.start), window.end)
+        share = (np.minimum(until - window.start, self._longest_s) / length_s).clip(0, 1)
+        return np.asarray(np.minimum(self._size_kw * share, self._energy_kwh * HOUR / length_s))
+
+    def _left_kw(self, window: Period) -> Floats:
+        until = next_blackout(self.portfolio, np.full(len(self._size_kw), window.start))
+        share = np.minimum(self.shares_left(window), (until - window.start).clip(0) / max(window.end - window.start, 1))
+        return np.asarray(np.minimum(self._lasting_kw(window), self._size_kw * share))
+
     def book(self, window: Period, target_kw: float, members: Ints) -> bool:
         """Use up what such an event would. False if its target is out of reach."""
         size_kw = np.zeros(len(self._size_kw))
-        size_kw[members] = (self._size_kw * self.shares_left(window))[members]
+        size_kw[members] = self._left_kw(window)[members]
         in_turn_kw = size_kw[self._order]
         called = self._order[(in_turn_kw > 0) & ((in_turn_kw.cumsum() - in_turn_kw) * self._use < target_kw)]
         self._events(window.start, "day")[called] -= 1
         self._events(window.start, "month")[called] -= 1
-        self._time_s(window.start)[called] -= window.end - window.start
+        self._time_s(window.start)[called] -= np.minimum(window.end - window.start, self._longest_s[called])
         if self._rest_s.any():
             self._booked.append((window, called))
         return bool(size_kw.sum() >= target_kw)
@@ -121,12 +138,16 @@ class Rota:
         calendar, length_s = self.portfolio.calendar, window.end - window.start
         month, year = calendar.period(window.start, "month"), calendar.period(window.start, "year")
         wall_s = int(calendar.wall(np.array([window.start]))[1][0])
-        served: list[bool] = []
-        for day in range(calendar.day(window.start), calendar.day(year.end)):
+        served: dict[int, bool] = {}  # by day, for those on which the customers' hours and sizes would do
+        days = range(calendar.day(window.start), calendar.day(year.end))
+        for day in days if self.matters(self.portfolio) else days[:7]:
             start = calendar.at(day, wall_s)
             own = Period(start, start + length_s)
-            reachable = (self._size_kw * self.shares_left(own))[members].sum() >= event_kw
-            served.append(bool(reachable) and self.book(own, event_kw, members))
+            if self._lasting_kw(own)[members].sum() >= event_kw:
+                served[day] = bool(self._left_kw(own)[members].sum() >= event_kw) and self.book(own, event_kw, members)
             self._events_left.pop(calendar.period(start, "day"), None)
-        this_month = served[: calendar.day(month.end) - calendar.day(window.start)]
-        return Budget(event_kw, *(None if all(days) else sum(days) for days in (this_month, served)))
+        if not served:
+            return Budget(event_kw, 0, 0, in_reach=False)
+        this_month = [done for day, done in served.items() if day < calendar.day(month.end)]
+        in_month, in_year = (None if all(own) else sum(own) for own in (this_month, list(served.values())))
+        return Budget(event_kw, in_month, in_year)

@@ -41,9 +41,15 @@ def capacity(
 
 
 def capacity_in_steps(
-    portfolio: Portfolio, start: int, end: int, group: str | None = None, event_kw: float | None = None
+    portfolio: Portfolio,
+    start: int,
+    end: int,
+    group: str | None = None,
+    event_kw: float | None = None,
+    *,
+    at_usual_hours: bool = False,
 ) -> Iterator[Capacity | None]:
-    """None after each part of the work, and last the result."""
+    """None after each part of the work, and last the result. The budget may be for the last event's hours."""
     if portfolio.children is not None:
         yield _of_children(portfolio, start, end, group)
         return
@@ -52,14 +58,15 @@ def capacity_in_steps(
         if offer is None:
             yield None
             continue
-        if event_kw is None and (past := finished_events(portfolio)):
+        window, past, budget = Period(start, end), finished_events(portfolio), None
+        if event_kw is None and past:
             event_kw = mean_target_kw(portfolio, past[-1], past[-1].start, past[-1].end)
-        if event_kw and Rota.matters(portfolio):
+        if at_usual_hours and past:
+            window = _next_at_its_hours(portfolio, past[-1])
+        if event_kw:
             yield None
-            budget = _rota(portfolio, others).spend(Period(start, end), event_kw, portfolio.fleet.members(group))
-            yield replace(offer, budget=budget)
-        else:
-            yield replace(offer, budget=Budget(event_kw, None, None) if event_kw else None)
+            budget = _rota(portfolio, others).spend(window, event_kw, portfolio.fleet.members(group))
+        yield replace(offer, budget=budget)
 
 
 def _of_children(portfolio: Portfolio, start: int, end: int, group: str | None) -> Capacity:
@@ -77,6 +84,13 @@ def _of_children(portfolio: Portfolio, start: int, end: int, group: str | None) 
         committed_kw=sum(own.committed_kw for own in children.values()),
         by_customer_kw=by_customer_kw,
     )
+
+
+def _next_at_its_hours(portfolio: Portfolio, event: Event) -> Period:
+    calendar, today = portfolio.calendar, portfolio.calendar.day(portfolio.now)
+    wall_s = int(calendar.wall(np.array([event.start]))[1][0])
+    start = calendar.at(today + (calendar.at(today, wall_s) < portfolio.now), wall_s)
+    return Period(start, start + event.end - event.start)
 
 
 def capacity_for(portfolio: Portfolio, event: Event) -> Capacity:

@@ -62,14 +62,18 @@ def access(portfolio: Portfolio, event: Event, *, foresee: bool = False) -> Acce
 
 
 def _with_lead(portfolio: Portfolio, event: Event, start: Ints, foresee: bool) -> Ints:
-    """`start`, brought forward for those whose rules allow that, and who would still last the event."""
+    """`start`, brought forward for those whose rules allow that, and who would serve no less of the event for it."""
     if not any(terms.lead_s for terms in portfolio.fleet.terms):
         return start
     earliest = portfolio.now + portfolio.fleet.rule("notice_s")
     early = np.minimum(start, np.maximum(event.begins - helpful_lead_s(portfolio), earliest)).astype(np.int64)
+    for other in portfolio.book.open():
+        if other is not event and other.begins < event.begins and other.priority <= event.priority:
+            needed = other.addressed(portfolio.fleet)  # a lead is optional, and must take nobody from that one
+            early[needed] = np.clip(other.end, early[needed], start[needed])
     off, nobody = np.full(len(start), OFF), np.zeros(len(start), bool)
     plain, led = (_access(portfolio, event, own, off, nobody, nobody, foresee) for own in (start, early))
-    cut_short = (led.until < event.end) & (plain.until >= event.end)
+    cut_short = led.until < np.minimum(plain.until, event.end)
     return np.where(plain.eligible & led.eligible & ~cut_short, early, start)
 
 
@@ -82,8 +86,8 @@ def _access(
     limits = {
         Ineligibility.YEAR_LIMIT: start + left_this_year_s(portfolio, start),
         Ineligibility.LONGEST_CALL: start + rule("max_call_s") - past.call_s,
-        Ineligibility.UNAVAILABLE: _available_until(portfolio, start, event.end),
-        Ineligibility.BLACKOUT: _next_blackout(portfolio, start),
+        Ineligibility.UNAVAILABLE: available_until(portfolio, start, event.end),
+        Ineligibility.BLACKOUT: next_blackout(portfolio, start),
     }
     until = np.minimum.reduce([_release_time(portfolio, event), *limits.values()]).astype(np.int64)
     shortest = np.minimum(np.maximum(start + min_on_s, np.maximum(start, event.begins) + 1), event.end)
@@ -177,7 +181,7 @@ def _release_time(portfolio: Portfolio, event: Event) -> Floats:
     return event.end + np.floor(turn * portfolio.policy.stagger_s)
 
 
-def _available_until(portfolio: Portfolio, start: Ints, end: int) -> Floats:
+def available_until(portfolio: Portfolio, start: Ints, end: int) -> Floats:
     """When each customer's available hours end, counting from `start`."""
     fleet, until = portfolio.fleet, np.full(len(start), np.inf)
     limited = [
@@ -200,7 +204,7 @@ def _available_until(portfolio: Portfolio, start: Ints, end: int) -> Floats:
     return until
 
 
-def _next_blackout(portfolio: Portfolio, start: Ints) -> Floats:
+def next_blackout(portfolio: Portfolio, start: Ints) -> Floats:
     """When the first blackout that is not over at `start` begins."""
     fleet, calendar, begins = portfolio.fleet, portfolio.calendar, np.full(len(start), np.inf)
     long_over = (calendar.day(portfolio.now) - 1) * DAY

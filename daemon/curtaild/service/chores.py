@@ -65,7 +65,7 @@ class Chores:
 
     def warnings(self) -> list[str]:
         budget = self.offer.budget if self.offer else None
-        if budget is None:
+        if budget is None or not budget.in_reach:
             return []
         for period, left in (("year", budget.this_year), ("month", budget.this_month)):
             if left is not None and left <= self.config.capacity.warn_events_left:
@@ -129,7 +129,9 @@ class Chores:
     def _offer(self) -> Iterator[None]:
         calendar, window = self.portfolio.calendar, self.config.capacity
         start = calendar.start(calendar.slot(self.portfolio.now + window.lead_minutes * MINUTE) + 1)
-        steps = capacity_in_steps(self.portfolio, start, start + round(window.hours * HOUR), None, window.event_kw)
+        steps = capacity_in_steps(
+            self.portfolio, start, start + round(window.hours * HOUR), None, window.event_kw, at_usual_hours=True
+        )
         while True:
             with self.store.reading():
                 offer = next(steps)
