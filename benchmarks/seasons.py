@@ -159,6 +159,10 @@ def parser_of(description):
 
 
 def read_loads(arguments):
+    if arguments.seeds < 1 or not arguments.file.is_file():
+        raise SystemExit("--seeds must be 1 or more" if arguments.seeds < 1 else f"{arguments.file}: no such file")
+    if (arguments.hours[1] - arguments.hours[0]) % (24 * HOUR) < HOUR:
+        raise SystemExit("--hours must be at least an hour long")
     if arguments.weeks <= HISTORY_WEEKS:
         raise SystemExit(f"--weeks must be more than the {HISTORY_WEEKS} of history")
     calendar = Calendar(arguments.timezone, holidays=set(arguments.holidays))

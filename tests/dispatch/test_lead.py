@@ -90,7 +90,7 @@ def test_a_cancellation_during_the_lead_releases_everyone_and_credits_nothing():
     assert rig.curtailed()
     rig.handle(Cancel("e1"))
     assert not rig.curtailed()
-    assert rig.status().delivered_kwh == 0
+    assert (rig.status().delivered_kwh, rig.status().customers_called > 4) == (0, True)
 
 
 def test_where_every_call_needs_notice_the_start_is_hedged():
@@ -110,3 +110,12 @@ def test_quick_customers_are_kept_in_reserve_while_slow_ones_can_be_told():
     quick = {f"quick{n}": Customer({"all": 22.0}) for n in range(2)}
     rig = played(105, slow | quick)
     assert sum(name in slow for name in rig.curtailed()) >= 5
+
+
+def test_a_lead_takes_nobody_from_an_earlier_event_or_from_a_call_that_is_too_short_already():
+    rig = FlatLoad(SAME, rules=LEAD)
+    rig.trigger("earlier", 0, 120, [40] * 7 + [140], priority=1)
+    rig.trigger(start=120, end=240, kw=160, priority=5)
+    rig.run(135)
+    assert (min(starts(rig).values()), rig.delivered("earlier")[-1] >= 135) == (120, True)
+    assert min(starts(played(rules=replace(LEAD, max_call_s=HOUR))).values()) == 120

@@ -112,3 +112,12 @@ def test_a_doubtful_kind_or_energy_is_named_with_its_line(tmp_path, cells, code,
     assert ran.code == code
     assert words in ran.out + ran.err
     assert "customers.csv, line 2" in ran.out + ran.err
+
+
+def test_a_battery_that_one_event_emptied_does_not_go_on_into_the_next():
+    battery = Customer({"all": 40.0}, equipment={"all": Equipment(Kind.BATTERY, 40)})
+    rig = FlatLoad({"one": battery, "other": battery})
+    rig.trigger("first", 0, 60, 40)
+    rig.trigger("second", 60, 120, 40)
+    rig.run(120)
+    assert rig.delivered("second") == pytest.approx([40] * 4, abs=1)

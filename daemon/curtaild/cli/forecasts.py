@@ -95,7 +95,8 @@ def backtest(
     hours: EventHours = "13:00-17:00",
     events: Annotated[int, typer.Option(min=1, help="At most this many, spread over the history.")] = 12,
     delivery: Annotated[
-        float, typer.Option(min=0, max=5, help="Simulated customers shed this share of their claims.")
+        float,
+        typer.Option(min=0, max=5, help="Simulated customers shed this share of their claims; most kinds stay nearer."),
     ] = 0.9,
     no_show: Annotated[float, typer.Option(min=0, max=0.9, help="And ignore this share of calls.")] = 0.14,
     seed: Annotated[int, typer.Option(min=0)] = 1,

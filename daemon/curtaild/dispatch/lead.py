@@ -5,6 +5,7 @@ import numpy as np
 from curtaild.arrays import Bools, Floats, Ints
 from curtaild.dispatch.portfolio import Portfolio
 from curtaild.estimation.response import REACTION_S, time_to_full_strength_s
+from curtaild.kinds import Kind
 
 
 def helpful_lead_s(portfolio: Portfolio) -> Floats:
@@ -18,7 +19,9 @@ def helpful_lead_s(portfolio: Portfolio) -> Floats:
     rising_s = time_to_full_strength_s(portfolio.experience.fleet.traits_of(strategies.kinds))
     measuring_s = (max(interval_s, REACTION_S) + fleet.rule("notice_s")[allowed]) * _heard_promptly(portfolio, allowed)
     # What a battery gives early, it lacks later.
-    needed_s = rising_s + np.where(np.isfinite(strategies.energy_kwh), 0, measuring_s[:, None])
+    needed_s = rising_s + np.where(
+        np.isfinite(strategies.energy_kwh) | (strategies.kinds == Kind.BATTERY), 0, measuring_s[:, None]
+    )
     needed_s = np.where(np.isnan(strategies.claims_kw), 0, needed_s).max(1)
     lead_s[allowed] = np.minimum(lead_s[allowed], np.ceil(needed_s / interval_s) * interval_s)
     return lead_s

@@ -55,6 +55,7 @@ class Observation:
     def forecast(self, edges: Ints, access: Access) -> Forecast:
         customers, (spells, place) = self.customers, locate(self.customers, self.event.served)
         drawn_kwh = np.bincount(place, self._drawn_kwh(spells, place, self.moment), len(customers))
+        drawn_kwh = drawn_kwh + self._not_recharged_kwh(self.event)
         offer = Offer(access.start[customers], access.until[customers], access.option[customers], drawn_kwh)
         return forecast(self.estimate, edges, self._usual_load(edges), offer)
 
@@ -64,6 +65,15 @@ class Observation:
         limited = np.isfinite(self._strategies.energy_kwh[place, option]) & (option != OFF)
         hours = (np.minimum(spells["end"], until) - spells["start"]).clip(0) / HOUR
         return np.asarray(limited * spells["expected_kw"] * hours)
+
+    def _not_recharged_kwh(self, event: Event) -> Floats:
+        """By customer: what other events took from its battery up to an hour before this one."""
+        kwh = np.zeros(len(self.customers))
+        for other in self.portfolio.book.near(event.start - HOUR, event.start):
+            if other is not event:
+                spells, place = locate(self.customers, other.served)
+                kwh += np.bincount(place, self._drawn_kwh(spells, place, event.start), len(kwh))
+        return kwh
 
     def evidence(self) -> Evidence:
         experience, readings = self.portfolio.experience, self._readings()
@@ -124,6 +134,7 @@ class Observation:
             own_kwh = self._drawn_kwh(spells, place, np.inf)
             earlier_kwh = own_kwh.cumsum() - own_kwh
             earlier_kwh -= earlier_kwh[np.searchsorted(place, place)]  # from each customer's first spell on
+            earlier_kwh += self._not_recharged_kwh(event)[place]
             parts.append(spells[spells["end"] > since])
             drawn_kwh.append(earlier_kwh[spells["end"] > since])
         spells, place = locate(self.customers, np.concatenate(parts))

@@ -133,7 +133,14 @@ def _under_cap(event: Event, status: Status, record: CapRecord) -> Status:
 def _once_over(portfolio: Portfolio, event: Event, result: delivery.Settlement) -> Status:
     hours = event.terms.running_s / HOUR
     if hours <= 0:
-        return Status(event.state, event.cached.reason, _rounded(event.cached.needed_kw))
+        in_lead = len(event.customers_called)
+        return Status(
+            event.state,
+            event.cached.reason,
+            _rounded(event.cached.needed_kw),
+            customers=in_lead,
+            customers_called=in_lead,
+        )
     slots = portfolio.calendar.slots(event.start, event.end)
     target_kwh = float(delivery.targets_kw(portfolio, event, slots).sum() * result.hours)
     delivered_kwh = float(result.reduction_kw.sum(1).sum() * result.hours)

@@ -13,7 +13,8 @@ h1{margin-bottom:0}h1,h2,summary,dd,p{overflow-wrap:anywhere}
 h2{margin-top:2rem;font-size:1.1rem}.soft,dt{color:var(--soft)}
 dl{display:grid;grid-template-columns:auto 1fr;gap:.3rem 1.5rem}dd{margin:0}.scroll{overflow-x:auto}
 table{border-collapse:collapse;width:100%;font-variant-numeric:tabular-nums;font-size:14px}
-th,td{padding:.25rem .6rem;border-bottom:1px solid var(--line);text-align:left}td:first-child{white-space:nowrap}.n{text-align:right}
+th,td{padding:.25rem .6rem;border-bottom:1px solid var(--line);text-align:left}
+td:first-child{white-space:nowrap}.n{text-align:right}
 svg{width:100%;height:auto}text{fill:var(--soft);font-size:12px}.grid{stroke:var(--line)}.after{fill:var(--line);opacity:.45}
 path{fill:none;stroke-width:2}.solid{stroke:var(--accent);stroke-width:2.5}
 .dashed{stroke:var(--ink);stroke-dasharray:6 4}
