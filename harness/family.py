@@ -1,6 +1,7 @@
 """A parent's core and its portfolios' cores in memory, with simulated customers and no broker between them."""
 
 import json
+from contextlib import suppress
 
 from curtaild.dispatch.capacity import capacity
 from curtaild.dispatch.dispatcher import Dispatcher
@@ -10,6 +11,7 @@ from curtaild.mqtt.outgoing import capacity_payload, encoded, status_payload
 from curtaild.parent.children import Children
 from curtaild.parent.settings import ChildSettings
 from curtaild.programme.fleet import Customer, Fleet
+from curtaild.programme.messages import Refused
 from curtaild.programme.parts import Child
 from curtaild.simulation.rig import memory_dispatcher
 
@@ -51,7 +53,8 @@ class Family:
             for topic, payload, *_ in publications:
                 self.sent.append((name := topic.partition("/")[0], json.loads(payload)))
                 if name not in self.away:
-                    self.rigs[name].dispatcher.handle(incoming.read_event(payload).order())
+                    with suppress(Refused):
+                        self.rigs[name].dispatcher.handle(incoming.read_event(payload).order())
             if not publications:
                 return
         raise AssertionError("the parent and its portfolios do not come to rest")

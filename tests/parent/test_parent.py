@@ -1,12 +1,14 @@
 """A parent divides an event among portfolios, moves kW between them, and settles the whole."""
 
+from copy import deepcopy
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from curtaild.dispatch.division import shares_of
-from curtaild.programme.messages import Cancel, SetMode, Trigger
+from curtaild.programme.messages import Cancel, Exclude, SetMode, Trigger
 from curtaild.simulation.rig import outcome
 from harness.engine import Driver
 from harness.family import Family
@@ -135,11 +137,66 @@ def test_a_parents_engine_sends_again_after_a_restart_until_it_is_answered(tmp_p
         driver.step(*retained, ("south/status/capacity", {"firm_kw": "much"}))
         driver.tick(0)
         assert [(own["id"], own["target_kw"], own["revision"]) for own in driver.payloads("north/events")] == [
-            ("dr.e", [50], 0)
+            ("dr.e", [50], T0)
         ] * 2
         assert not driver.payloads("south/events")
         assert driver.payloads("dr/status/capacity")[-1]["firm_kw"] == 120
         assert len(driver.payloads("rejected")) == 1
+        site.config.write_text(site.config.read_text().replace('"eu/north"', '"west"'))
+        driver.restart()
+        driver.tick(15)
+        assert driver.payloads("north/events")[-1]["parent_mode"] == "released"
         driver.tick(75)
     report = site.cli("report", "e", "--json").json()
     assert (report["delivered_kwh"], report["customers"][0]["quality"][0]) == (0, "unmeasured")
+
+
+@pytest.mark.parametrize(("order", "left"), [(SetMode("released"), [False, False]), (Exclude(1, True), [True, False])])
+def test_an_operators_release_overrides_the_minimum_on_time(order, left):
+    family = Played()
+    family.run(15)
+    family.order(order)
+    assert [bool(rig.curtailed()) for rig in family.rigs.values()] == left
+
+
+def test_a_paused_parent_has_nobody_new_called_until_it_resumes():
+    family = Played()
+    before_kw = family.run(45).sum()
+    family.order(SetMode("paused"))
+    family.order(Trigger("e", T0, T0 + 10800, (250,), revision=1))
+    assert family.run(90).sum() == pytest.approx(before_kw)
+    family.order(SetMode("running"))
+    assert family.run(150).sum() == pytest.approx(250, abs=15)
+
+
+def test_portfolios_that_fall_short_in_turn_come_to_rest():
+    family = Played()
+    north, south = family.rigs.values()
+    for rig, mode in ((south, "released"), (south, "running"), (north, "released")):
+        rig.handle(SetMode(mode))
+        family.run(family.minute + 15)
+    assert family.run(120) == pytest.approx([0, 150], abs=12)
+    assert len(family.sent) < 20
+
+
+def test_a_portfolio_that_missed_an_extension_gets_a_new_event_and_all_is_settled():
+    family = Played()
+    family.run(165)
+    family.away.add("south")
+    family.order(Trigger("e", T0, T0 + 18000, (150,), revision=1))
+    family.run(195)
+    family.away.clear()
+    assert family.run(285) == pytest.approx([100, 50], abs=12)
+    family.run(435)
+    assert family.status.delivered_kwh == pytest.approx(np.sum(family.shed_kw[:20]) / 4, abs=0.01)
+
+
+def test_a_parent_with_an_older_state_brings_its_portfolios_into_line():
+    family = Played()
+    family.run(30)
+    event = family.portfolio.book.events["e"]
+    older = deepcopy((event.terms, event.progress))
+    family.order(Trigger("e", T0, T0 + 10800, (300,), revision=1))
+    family.run(60)
+    event.terms, event.progress = older
+    assert family.run(150).sum() == pytest.approx(150, abs=12)

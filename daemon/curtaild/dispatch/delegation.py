@@ -17,12 +17,14 @@ from curtaild.programme.words import counted, kw
 _AGAIN_S = 5  # a message that has had no answer is sent again
 _WORTH_MOVING = 0.01  # of what is needed
 _WORTH_MOVING_UNDER_CAP = 0.003  # of the limit
+_DOUBTED_S = 120  # so long after falling short, a portfolio's word that it could do more is not taken
+_WORTH_FOLLOWING_S = 60
 _SHORTFALL = 0.02  # of what is needed
 
 
-def id_for_children(parent: str, event_id: str) -> str:
+def id_for_children(parent: str, event_id: str, earlier: int = 0) -> str:
     """Apart from the portfolio's own events, and from another parent's."""
-    whole = f"{parent.replace('/', '.')}.{event_id}"
+    whole = f"{parent.replace('/', '.')}.{event_id}" + (f"~{earlier + 1}" if earlier else "")
     return whole if len(whole) <= 200 else whole[:180] + hashlib.sha256(whole.encode()).hexdigest()[:16]
 
 
@@ -65,6 +67,7 @@ class Delegation:
             if (child := children_of(portfolio)[number]).firm_kw is not None and child.online and not child.fault:
                 part = parts.setdefault(number, Part(weight_kw(child)))
                 part.weight_kw = weight_kw(child) if event.state == "scheduled" else part.weight_kw
+        self._follow_on(event)
         silent = [number for number in members if self._is_silent(number, parts.get(number))]
         out = {
             number
@@ -85,6 +88,18 @@ class Delegation:
         self._send_again(event)
         if before != (cached.reason, cached.needed_kw, cached.expected_kw, cached.shortfall_kw):
             self.orders.changes.outdate(event)
+
+    def _follow_on(self, event: Event) -> None:
+        """A portfolio that heard too late of an extension has completed its event, and needs a new one."""
+        for part in (event.progress.parts or {}).values():
+            if (
+                part.sent
+                and part.status
+                and part.status.state == "completed"
+                and event.end >= self.portfolio.now + _WORTH_FOLLOWING_S
+            ):
+                part.earlier[part.sent.id] = part.status
+                part.sent, part.status, part.revision, part.awaited_since = None, None, -1, None
 
     def wind_up(self, event: Event) -> None:
         """For one that is closed: the portfolios' events must not outlast it."""
@@ -150,13 +165,17 @@ class Delegation:
             event, "divided" if first else "redivided", f"{'Divided' if first else 'Divided again'}: {listed}."
         )
 
-    @staticmethod
-    def _most_kw(part: Part) -> float:
+    def _most_kw(self, part: Part) -> float:
         """Also notes a ceiling, where it falls short."""
         if part.status is None or (items := part.status.items) is None:
             return np.inf
         if items.is_short:
-            part.ceiling_kw = max(part.status.expected_kw, 0)
+            part.ceiling_kw, part.short_at = max(part.status.expected_kw, 0), self.portfolio.now
+        if (
+            part.ceiling_kw is not None
+            and part.short_at is not None
+            and self.portfolio.now < part.short_at + _DOUBTED_S
+        ):
             return part.ceiling_kw
         return (
             np.inf if items.spare_kw is None else max(part.status.expected_kw + items.spare_kw, part.status.target_kw)
@@ -167,24 +186,29 @@ class Delegation:
         assert event.trigger is not None
         assert event.progress.parts is not None
         part, calendar = event.progress.parts[number], self.portfolio.calendar
-        edges = calendar.edges(calendar.slots(event.begins, event.end)).clip(max(event.begins, event.start), event.end)
+        start, now = event.begins, self.portfolio.now
+        if part.earlier:
+            start = max(start, part.sent.start or 0 if part.sent else now)
+        edges = calendar.edges(calendar.slots(start, event.end)).clip(max(start, event.start), event.end)
         goals = [
             None if idle or goal == np.inf else round(part.offset_kw + part.share * goal, 3)
             for goal in event.terms.goal_kw(edges).tolist()
         ]
         goals = goals[:1] if len(set(goals)) == 1 else goals
         wanted = Trigger(
-            id=id_for_children(self.portfolio.policy.parent_name, event.id),
-            start=event.begins,
+            id=id_for_children(self.portfolio.policy.parent_name, event.id, len(part.earlier)),
+            start=start,
             end=event.end,
             target_kw=None if event.is_cap else tuple(goal or 0.0 for goal in goals),
             limit_kw=tuple(goals) if event.is_cap else None,
             revision=part.sent.revision if part.sent else 0,
             priority=event.trigger.priority,
             itemised=True,
+            parent_mode="released" if idle else "paused" if self.portfolio.controls.mode == "paused" else None,
         )
-        if wanted != part.sent and not part.is_over:
-            part.sent = replace(wanted, revision=max(wanted.revision, part.revision) + 1 if part.sent else 0)
+        if (wanted != part.sent or part.revision > wanted.revision) and not part.is_over:
+            # By the clock, so that a parent whose state was lost or restored outranks what it sent before.
+            part.sent = replace(wanted, revision=max(wanted.revision + 1, part.revision + 1, now))
             part.awaited_since, part.told_at = part.awaited_since or self.portfolio.now, None
             self.orders.changes.save(event)
 

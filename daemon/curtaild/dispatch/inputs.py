@@ -59,6 +59,7 @@ class Inputs:
             customers=trigger.customers or present.customers,
             call_all=present.call_all if trigger.call_all is None else trigger.call_all,
             itemised=present.itemised,
+            parent_mode=present.parent_mode,
         )
         if revised == present:
             return
@@ -72,6 +73,8 @@ class Inputs:
         now, known = self.portfolio.now, self.book.events.get(trigger.id)
         if trigger.start is None and not self.portfolio.has_time:
             raise Refused("the event has no start, and the external clock has not ticked yet")
+        if trigger.call_all is not None and self.portfolio.children is not None:
+            raise Refused("a parent has no customers to test: send that to the portfolio")
         if not known:
             self._check_room(trigger)
         terms = terms_of(trigger, known.terms if known else None, now, self.portfolio.calendar)
@@ -83,6 +86,8 @@ class Inputs:
         if put_off:
             event.move("put off")
             self.orders.release(event, None, "The event was put off.")
+        elif trigger.parent_mode == "released":
+            self.orders.release(event, None, "An operator released every customer.")
         elif event.end <= now:
             self.orders.release(event, None, "The event was cut short.")
         else:

@@ -67,7 +67,7 @@ def _review(view: Situation, preview: bool) -> Review:
         return Review(nobody, nobody, nobody, np.empty(0), nobody, target_kw, 0, 0, target_kw, target_kw, reason)
 
     before_kw = view.expected_kw(before)
-    paused = portfolio.controls.mode != "running" and not preview
+    paused = (portfolio.controls.mode != "running" or bool(event.trigger and event.trigger.parent_mode)) and not preview
     band_kw = portfolio.policy.make_up * view.target_kw
     aim_kw = view.target_kw + np.clip(_owed_kw(view), -band_kw, band_kw)
     after, chosen = (before, False) if paused else _next_plan(view, before_kw, aim_kw)
@@ -103,7 +103,7 @@ def _review(view: Situation, preview: bool) -> Review:
         cause=cause,
         doubt="".join(unconfirmed(view)),
         cap=cap,
-        spare_kw=float(spare_kw(view, after).sum()) + _left_off_shortlist_kw(view),
+        spare_kw=0 if paused else float(spare_kw(view, after).sum()) + _left_off_shortlist_kw(view),
         failing=tuple(failing.tolist()),
     )
 

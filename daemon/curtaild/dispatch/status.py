@@ -49,6 +49,7 @@ def _items(portfolio: Portfolio, event: Event, result: delivery.Settlement, reco
 def _with_counts_of_parts(event: Event, status: Status) -> Status:
     """Customers are counted, and not the portfolios that they are in."""
     told = [part.status for part in (event.progress.parts or {}).values() if part.status]
+    earlier = [own for part in (event.progress.parts or {}).values() for own in part.earlier.values()]
     reason, silent = status.reason, sum(own.silent_meters for own in told)
     if silent and not event.is_open:
         reason += f" Missing readings of {counted(silent)} count as no reduction."
@@ -56,7 +57,7 @@ def _with_counts_of_parts(event: Event, status: Status) -> Status:
         status,
         reason=reason,
         customers=sum(own.customers for own in told),
-        customers_called=sum(own.customers_called for own in told),
+        customers_called=sum(own.customers_called for own in (*told, *earlier)),
         silent_meters=silent + status.silent_meters,
         without_baseline=sum(own.without_baseline for own in told),
     )

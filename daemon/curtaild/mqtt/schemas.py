@@ -67,6 +67,8 @@ class EventMessage(BaseModel):
     """For a test of `only_customers`: call each, on this strategy or, with "", its deepest, and never select again."""
     itemised: bool = False
     """The status then has `items`. A parent asks for this."""
+    parent_mode: Literal["paused", "released"] | None = None
+    """From a parent: nobody new is called for this event and, if released, all are let go at once."""
     cancelled: bool = False
 
     @model_validator(mode="after")
@@ -100,6 +102,7 @@ class EventMessage(BaseModel):
             None if self.only_customers is None else tuple(self.only_customers),
             self.call_all,
             self.itemised,
+            self.parent_mode,
         )
 
 

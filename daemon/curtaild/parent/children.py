@@ -33,10 +33,13 @@ _ADAPTERS = {name: _reader(payload) for name, payload in _READERS.items()}
 
 
 class Children:
-    def __init__(self, settings: Sequence[ChildSettings], dispatcher: Dispatcher) -> None:
+    def __init__(self, settings: Sequence[ChildSettings], dispatcher: Dispatcher, former: Sequence[str] = ()) -> None:
+        """`former` are prefixes that were once in the file. One of them may still have a part to give back."""
         self._dispatcher, self._portfolio = dispatcher, dispatcher.portfolio
         self._prefixes = {self._portfolio.fleet.numbers[own.id]: own.prefix for own in settings}
         self._stems = {f"{prefix}/status/": number for number, prefix in self._prefixes.items()}
+        numbers = self._portfolio.fleet.ids.numbers
+        self._prefixes = {numbers[ChildSettings(prefix=own).id]: own for own in former} | self._prefixes
         self.subscriptions = [stem + rest for stem in self._stems for rest in _HEARD]
 
     def sender_of(self, topic: str) -> tuple[int, str] | None:
@@ -89,6 +92,9 @@ class Children:
             part = (event.progress.parts or {}).get(number)
             if part and part.sent and part.sent.id == told["id"] and self._dispatcher.delegation:
                 self._dispatcher.delegation.hear(event, number, _status_of(told), told["revision"])
+            elif part and told["id"] in part.earlier:
+                part.earlier[told["id"]] = _status_of(told)
+                self._dispatcher.changes.outdate(event)
 
     def warnings(self) -> list[str]:
         found = []
@@ -117,6 +123,7 @@ class Children:
             "revision": order.revision,
             "priority": order.priority,
             "itemised": True,
+            "parent_mode": order.parent_mode,
         }
         return {name: value for name, value in fields.items() if value is not None}
 

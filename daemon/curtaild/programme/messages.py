@@ -28,6 +28,7 @@ class Trigger:
     customers: tuple[str, ...] | None = None  # only these, and of them only those in the group
     call_all: str | None = None  # for a test: each on this strategy or, with "", its deepest, whatever the target
     itemised: bool = False  # its status is to carry what a parent needs
+    parent_mode: Literal["paused", "released"] | None = None  # an operator's order there, for this event alone
 
     @property
     def is_cap(self) -> bool:

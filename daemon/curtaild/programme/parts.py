@@ -1,6 +1,6 @@
 """What a parent knows of its portfolios, and of each one's part in an event."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from curtaild.programme.messages import Status, Trigger
 
@@ -32,7 +32,13 @@ class Part:
     cancelled: bool = False  # by us
     status: Status | None = None
     revision: int = -1  # of that status
+    earlier: dict[str, Status] = field(default_factory=dict)  # by id: its events that ended before ours did
+    short_at: int | None = None  # when it last fell short; not stored
     told_at: int | None = None  # not stored, so that a restart sends again what is awaited
+
+    @property
+    def statuses(self) -> list[Status]:
+        return [*self.earlier.values(), *([self.status] if self.status else [])]
 
     @property
     def is_over(self) -> bool:

@@ -120,7 +120,9 @@ class Engine:
             self.portfolio = portfolio = self.dispatcher.portfolio
             if config.portfolios:
                 portfolio.children = heard or portfolio.children
-                self._children = Children(config.portfolios, self.dispatcher)
+                prefixes = sorted({*store.get("state", "portfolios", []), *(own.prefix for own in config.portfolios)})
+                store.put("state", "portfolios", prefixes)
+                self._children = Children(config.portfolios, self.dispatcher, prefixes)
             self.notices = config.notices and Desk(
                 config.notices, portfolio, f"curtaild {config.mqtt.prefix}", store.all, save
             )
@@ -177,7 +179,7 @@ class Engine:
         orders = [self.topics("events"), self.topics("replies", "#"), self.topics("clock")]
         orders += [bridge.topic for bridge in self.bridges.values() if bridge.topic]
         orders += self._children.subscriptions if self._children else []
-        orders += [Dispensable(self.topics("status", "daemon"))] if self._term else []
+        orders += [Dispensable(self.topics("status", "daemon"))] if self._term or self.config.mqtt.hosts else []
         readings = list(dict.fromkeys(self._meters.subscriptions))
         states = without_overlap([*readings, *self._meters.sources.optional_subscriptions, *self._relays.subscriptions])
         devices = readings + [Dispensable(topic) for topic in states if topic not in readings]
@@ -331,7 +333,7 @@ class Engine:
             return
         aged = message.retained if self.external or now is None else self._links.may_be_old(message, now)
         if topic == self.topics("status", "daemon"):
-            # A former leader's will may come late. Before we are connected, our own word is still to follow.
+            # The will of a former leader, or from a node that was frozen, may come late. Before we are connected, our own word is still to follow.
             if payload == presence(self.topics, "offline").payload and self._links.connection is not None:
                 self._urgent.append(presence(self.topics, "online"))
             return

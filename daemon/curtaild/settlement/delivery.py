@@ -217,20 +217,22 @@ def settle(ledger: Ledger, event: Event, after_s: int = 0, only: Ints | None = N
 
 def told_by_parts(ledger: Ledger, event: Event, slots: range, series: str) -> tuple[Ints, Floats]:
     """The portfolios that have a part in a parent's event, and one of their series: NaN where it has not come."""
-    parts = {number: part for number, part in sorted((event.progress.parts or {}).items()) if part.sent}
-    values = np.full((len(slots), len(parts)), np.nan)
+    parts = {number: part for number, part in sorted((event.progress.parts or {}).items()) if part.sent or part.earlier}
+    values, adds_up = np.full((len(slots), len(parts)), np.nan), series in ("baseline_kw", "metered_kw")
     for column, part in enumerate(parts.values()):
-        if part.status and (items := part.status.items) and items.interval_s == ledger.calendar.interval_s:
-            own = np.array(getattr(items, series), float)
+        for turn, status in enumerate(part.statuses):
+            if not (items := status.items) or items.interval_s != ledger.calendar.interval_s:
+                continue
+            own, told = np.array(getattr(items, series), float), np.full(len(slots), np.nan)
             rows = np.array(slots, int) - ledger.calendar.slot(items.start)
             known = (rows >= 0) & (rows < len(own))
-            values[known, column] = own[rows[known]]
-            if series in ("baseline_kw", "metered_kw"):
+            told[known] = own[rows[known]]
+            if adds_up:
                 # Nobody was called before its event began, or after all its rebound where it was cancelled.
-                values[
-                    (rows < 0) | ((rows >= len(own)) & (part.status.state == "cancelled") & (not part.cancelled)),
-                    column,
-                ] = 0
+                told[(rows < 0) | ((rows >= len(own)) & (status.state == "cancelled") & (not part.cancelled))] = 0
+                values[:, column] = told + (np.nan_to_num(values[:, column]) if turn else 0)
+            else:
+                values[known, column] = told[known]
     return np.array(list(parts), int), values
 
 

@@ -74,6 +74,7 @@ def _trigger_document(trigger: Trigger) -> Document:
         "customers": trigger.customers,
         "call_all": trigger.call_all,
         "itemised": trigger.itemised,
+        "parent_mode": trigger.parent_mode,
     }
 
 
@@ -91,6 +92,7 @@ def _trigger(stored: Document) -> Trigger:
         customers=_tuple(stored.get("customers")),
         call_all=stored.get("call_all"),
         itemised=stored.get("itemised", False),
+        parent_mode=stored.get("parent_mode"),
     )
 
 
@@ -182,6 +184,7 @@ def _part_document(part: Part) -> Document:
         "status": part.status and _status_document(part.status),
         "revision": part.revision,
         "awaited_since": part.awaited_since,
+        "earlier": {name: _status_document(own) for name, own in part.earlier.items()},
     }
 
 
@@ -193,6 +196,7 @@ def _part(stored: Document) -> Part:
         ceiling_kw=stored["ceiling_kw"],
         sent=stored["sent"] and _trigger(stored["sent"]),
         awaited_since=stored["awaited_since"],
+        earlier={name: _status(own) for name, own in stored["earlier"].items()},
         cancelled=stored["cancelled"],
         status=stored["status"] and _status(stored["status"]),
         revision=stored["revision"],
