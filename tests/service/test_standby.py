@@ -167,3 +167,16 @@ def test_a_database_that_does_not_exist_is_a_bad_configuration(tmp_path, postgre
 def test_the_drill(tmp_path):
     figures = drill.run(tmp_path, minutes=2)
     assert [fault for fault in drill.faults_in(figures) if "takeover" not in fault] == [], json.dumps(figures)
+
+
+def test_a_leader_with_no_broker_gives_way(pair):
+    first, second = pair
+    with socket.create_server(("127.0.0.1", 0)) as deaf:
+        second.kill()
+        second.configure(clock="system", port=deaf.getsockname()[1])
+        second.config.write_text(second.config.read_text().replace('name = "second"', 'name = "first"'))
+        second.spawn()
+        second.wait(lambda: second.log().count("Standing by; first leads") == 2)
+        assert first.cli("handover").code == 0
+        first.probe.send("dr/events", {"id": "e", "cancelled": True})
+        assert first.wait(lambda: not first.probe.curtailed(), 90)

@@ -82,7 +82,8 @@ def test_a_state_moves_there_and_back_and_carries_on(tmp_path, postgres_url, exp
     assert second.cli("migrate", "--to", "sqlite").code == 0
     second.store_url = None
     second.configure()
-    assert carried_on(first) == carried_on(second) == expected
+    assert carried_on(second) == expected
+    assert "restored from a backup" in str(carried_on(first))  # or its seq would be behind the copy's
 
 
 def test_a_backup_is_restored_to_either_and_outbids_all_commands(tmp_path, postgres, store_url, expected):

@@ -141,7 +141,7 @@ def migrate(
         raise BadConfig(f"{config}: set store.url, to say which server the state is to go to or come from")
     rows = copying.move(settings.state_dir, server, to_server=to == "postgres")
     target, then = (server, "") if to == "postgres" else (settings.state_dir, " Now take store.url out.")
-    print(f"Copied {rows:,} rows to {target}, and verified them. The source is left as it was.{then}")
+    print(f"Copied {rows:,} rows to {target}, and verified them. The source stays, as a backup.{then}")
 
 
 def handover(config: ConfigPath = DEFAULT_CONFIG) -> None:

@@ -65,7 +65,7 @@ def check_setup(path: Path) -> tuple[Enrolment, list[str]]:
         faults += error.faults
     try:
         if config.store.url:
-            warnings += _server_notes(config)
+            warnings += server_notes(config)
         elif os.access(config.state_dir, os.R_OK | os.W_OK | os.X_OK):
             check_state(config)
         elif os.path.exists(config.state_dir):
@@ -96,7 +96,7 @@ def check_setup(path: Path) -> tuple[Enrolment, list[str]]:
     return enrolment, warnings + enrolment.notes
 
 
-def _server_notes(config: Config) -> list[str]:
+def server_notes(config: Config) -> list[str]:
     """A server that cannot be reached just now is no fault of the configuration."""
     try:
         place, grid = stored_grid(config.place())
@@ -104,7 +104,9 @@ def _server_notes(config: Config) -> list[str]:
         return [f"the state was not checked: {error}"]
     check_grid(place, grid, config.calendar())
     if grid is None and (config.state_dir / FILE_NAME).exists():
-        return [f"{place} holds no state, but {config.state_dir} does: `curtaild migrate --to postgres` moves it"]
+        raise BadConfig(
+            f"{place} holds no state, but {config.state_dir} does: `curtaild migrate --to postgres` moves it"
+        )
     return []
 
 

@@ -43,7 +43,7 @@ _EVENT_FIELDS = Fields(
         "id": as_text, "start": as_time, "end": as_time, "target_kw": as_number, "target_kwh": as_number,
         "limit_kw": as_number, "revision": as_whole, "operator_revision": as_whole, "priority": as_whole,
         "group": as_text, "cancelled": as_flag, "canceled": as_flag, "itemised": as_flag,
-        "only_customers": lambda value: value, "call_all": lambda value: value,
+        "only_customers": lambda value: value, "call_all": lambda value: value, "parent_mode": as_text,
     },
     synonyms={
         "id": "event(id|name)?",

@@ -61,6 +61,10 @@ class Daemon:
         return self._output.vitals
 
     @property
+    def is_connected(self) -> bool:
+        return self._connections.connected
+
+    @property
     def loop_vitals(self) -> LoopVitals:
         return LoopVitals(
             connected=self._connections.connected,

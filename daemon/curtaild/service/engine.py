@@ -123,9 +123,8 @@ class Engine:
                 prefixes = sorted({*store.get("state", "portfolios", []), *(own.prefix for own in config.portfolios)})
                 store.put("state", "portfolios", prefixes)
                 self._children = Children(config.portfolios, self.dispatcher, prefixes)
-            self.notices = config.notices and Desk(
-                config.notices, portfolio, f"curtaild {config.mqtt.prefix}", store.all, save
-            )
+            name = f"curtaild {config.mqtt.prefix}"
+            self.notices = Desk(config.notices, portfolio, name, store.all, save) if config.notices else None
             self._relays = Relays(portfolio, read_switches(config, enrolment), store.all, save)
             self._meters = MeterMessages(config.meter_context(), portfolio.fleet, self._meter_faults, store.all(MEMORY))
             # It is stored, so that a standby on another broker's node draws and names things alike.
@@ -333,7 +332,8 @@ class Engine:
             return
         aged = message.retained if self.external or now is None else self._links.may_be_old(message, now)
         if topic == self.topics("status", "daemon"):
-            # The will of a former leader, or from a node that was frozen, may come late. Before we are connected, our own word is still to follow.
+            # The will of a former leader, or from a node that was frozen, may come late.
+            # Before we are connected, our own word is still to follow.
             if payload == presence(self.topics, "offline").payload and self._links.connection is not None:
                 self._urgent.append(presence(self.topics, "online"))
             return

@@ -9,6 +9,7 @@ from contextlib import AsyncExitStack, asynccontextmanager, closing
 from pathlib import Path
 
 from curtaild import __version__
+from curtaild.config.checks import server_notes
 from curtaild.config.model import Config
 from curtaild.files.customers import Enrolment
 from curtaild.log import log
@@ -19,7 +20,7 @@ from curtaild.service.daemon import Daemon
 from curtaild.service.engine import Engine
 from curtaild.service.lines import clients_of
 from curtaild.service.reloading import Reloader
-from curtaild.store.database import sole_daemon
+from curtaild.store.database import FILE_NAME, sole_daemon
 from curtaild.web import control_socket
 from curtaild.web.api import Api
 
@@ -76,6 +77,8 @@ async def _serve_with_standbys(setup: Reloader, stopping: asyncio.Event, hung_up
 
     config = setup.config
     _check_secrets(config)
+    if (config.state_dir / FILE_NAME).exists():
+        await asyncio.to_thread(server_notes, config)
     config.state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
     async with AsyncExitStack() as stack:
         if config.mqtt.embedded:

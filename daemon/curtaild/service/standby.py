@@ -29,6 +29,8 @@ Result = TypeVar("Result")
 _LOOK_EVERY_S = 0.05
 _WARM_EVERY_S = 120
 _AFTER_TROUBLE_S = 0.5
+_WITHOUT_BROKER_S = 30  # then another gets its turn, since the fault may be in this one's network
+_BETWEEN_TURNS_S = 600
 
 
 class Seat:
@@ -42,6 +44,7 @@ class Seat:
         self.api = Api(self, {"/api/reload": setup.reload, "/api/handover": self._hand_over})
         self._socket, self._term = AsyncExitStack(), 0
         self._handing_over = self._has_been_in = False
+        self._may_give_way_at = 0.0
         self._warming: asyncio.Task[None] | None = None
         self._warmed_at, self._said = -float(HOUR), ""
 
@@ -80,7 +83,7 @@ class Seat:
         for _ in range(round(4 * LENGTH_S / _LOOK_EVERY_S)):
             await asyncio.sleep(_LOOK_EVERY_S)
             if not self._handing_over and (leader := self._lease.leader):
-                if leader != self._lease.name:
+                if self._lease.is_anothers:
                     return {"leader": leader}
                 if self._setup.daemon:
                     break
@@ -126,7 +129,7 @@ class Seat:
             raise trouble
         if trouble:
             self._say(f"Standing by, with the database out of reach: {trouble}", log.warning)
-        elif lease.leader and lease.leader != lease.name:
+        elif lease.leader and lease.is_anothers:
             self._say(f"Standing by; {lease.leader} leads.", log.info)
             if time.monotonic() > self._warmed_at + _WARM_EVERY_S and (self._warming is None or self._warming.done()):
                 self._warmed_at, self._warming = time.monotonic(), asyncio.create_task(asyncio.to_thread(self._warm))
@@ -146,7 +149,15 @@ class Seat:
 
     async def _lead_while_able(self, epoch: int) -> None:
         leading = asyncio.create_task(self._lead(epoch))
+        connected_at = time.monotonic()
         while not leading.done() and self._lease.epoch == epoch:
+            daemon, now = self._setup.daemon, time.monotonic()
+            if daemon is None or daemon.is_connected:
+                connected_at = now
+            elif now > max(connected_at + _WITHOUT_BROKER_S, self._may_give_way_at):
+                log.warning("There is still no broker, so a standby may take over.")
+                self._may_give_way_at, self._handing_over = now + _BETWEEN_TURNS_S, True
+                daemon.stop()
             if self._stopping.is_set() and self._setup.daemon:
                 self._setup.daemon.stop()
             await asyncio.wait([leading], timeout=_LOOK_EVERY_S)

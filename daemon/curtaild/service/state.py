@@ -88,10 +88,11 @@ def snapshot(
 
 def shelve_profiles(config: Config, customers: Mapping[str, Customer], goes_on: Callable[[], bool]) -> None:
     """For a standby, so that it need not work them out when it takes over. It writes nothing to the store."""
-    if len(customers) < _SHELVED_FROM:
-        return
     with closing(Store(config.place(), create=False)) as store:
         with store.reading():
+            store.check_grid(config.calendar())
+            if len(customers) < _SHELVED_FROM:
+                return
             portfolio = load_dispatcher(store, config, load_fleet(store, customers), as_daemon=True).portfolio
         portfolio.set_time(portfolio.now if config.clock == "external" else int(time.time()))
         for day in days_in_need(portfolio):

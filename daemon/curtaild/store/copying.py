@@ -56,7 +56,7 @@ def _copy_rows(source: Database, target: Database, *, as_backup: bool) -> int:
     with source.reading(), target.writing():
         if any(target.execute(f"SELECT 1 FROM {table} LIMIT 1") for table in _TABLES):
             raise StoreError(
-                f"{target.place}: already holds a state, and is never overwritten: drop or rename it first"
+                f"{target.place}: already holds a state, and is never overwritten: ALTER SCHEMA can rename it"
             )
         for table, (columns, _) in _TABLES.items():
             sent, arrived = _Tally(table), _Tally(table)
@@ -127,8 +127,12 @@ def restore(file: Path, place: Place) -> None:
 
 
 def move(folder: Path, server: Server, *, to_server: bool) -> int:
-    """The source is left as it is. Gives the number of rows."""
+    """Gives the number of rows. The source goes out of date from here on, so it is marked as a backup is."""
     with _with_no_daemon(folder), _with_no_daemon(server):
         if to_server:
-            return _to_server(folder / database.FILE_NAME, server, as_backup=False)
-        return _to_file(server, folder / database.FILE_NAME, as_backup=False)
+            rows = _to_server(folder / database.FILE_NAME, server, as_backup=False)
+        else:
+            rows = _to_file(server, folder / database.FILE_NAME, as_backup=False)
+        with closing(open_database(folder if to_server else server, create=False)) as source, source.writing():
+            source.insert("documents", "kind, key, body", _RESTORED, replacing="kind, key")
+    return rows

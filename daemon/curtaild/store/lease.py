@@ -35,6 +35,7 @@ class Lease:
     def __init__(self, server: Server, name: str) -> None:
         self._server, self.name, self._holder = server, name, f"curtaild {os.urandom(12).hex()}"
         self.leader: str | None = None  # the name of whoever held it at the last look
+        self.is_anothers = False  # names need not differ
         self.trouble: StoreError | None = None
         self.looked = False
         self._held: _Held | None = None
@@ -133,7 +134,7 @@ class Lease:
         ((holder, name, epoch, is_free),) = link.execute(
             "SELECT holder, name, epoch, expires <= clock_timestamp() FROM lease"
         )
-        self.leader = None if is_free else name
+        self.leader, self.is_anothers = None if is_free else name, not is_free and holder != self._holder
         if not (is_free or holder == self._holder) or _now() < self._not_before:
             return
         link.format()  # a daemon that cannot read the state must not keep it from one that can
@@ -145,6 +146,7 @@ class Lease:
         )
         if taken:
             self._end_sessions_of(link, holder)
+            self.is_anothers = False
             self._held, self.leader = _Held(epoch + 1, asked_at + LENGTH_S - _MARGIN_S), self.name
 
     @staticmethod

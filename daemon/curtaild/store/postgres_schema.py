@@ -59,6 +59,10 @@ CREATE FUNCTION float4_of(bits integer) RETURNS float8 LANGUAGE sql IMMUTABLE AS
     SELECT CASE WHEN (bits >> 23) & 255 = 0 THEN 0
         ELSE sign(bits) * (1 + (bits & 8388607) / 8388608::float8) * 2::float8 ^ (((bits >> 23) & 255) - 127) END $$;
 
+-- PostgreSQL's JSON has no NUL.
+CREATE FUNCTION json_of(body text) RETURNS json LANGUAGE sql IMMUTABLE AS $$
+    SELECT replace(body, chr(92) || 'u0000', chr(92) || 'u2400')::json $$;
+
 CREATE VIEW event_log AS
 SELECT id AS event, own->>'state' AS state,
     to_timestamp((own->>'start')::bigint) AS starts, to_timestamp((own->>'end')::bigint) AS ends,
@@ -67,7 +71,7 @@ SELECT id AS event, own->>'state' AS state,
     (own#>>'{status,target_kw}')::float8 AS target_kw, (own#>>'{status,delivered_kw}')::float8 AS delivered_kw,
     (own#>>'{status,delivered_kwh}')::float8 AS delivered_kwh, (own#>>'{status,shortfall_kw}')::float8 AS shortfall_kw,
     (own#>>'{status,customers_called}')::bigint AS customers_called, own#>>'{status,reason}' AS reason
-FROM events, LATERAL (SELECT body::json AS own) AS parsed;
+FROM events, LATERAL (SELECT json_of(body) AS own) AS parsed;
 
 CREATE VIEW call_log AS
 SELECT event, customers.name AS customer, strategies.name AS strategy, to_timestamp(int8_at(own, 8)) AS told,
@@ -80,7 +84,7 @@ FROM spells
     LEFT JOIN strategies ON strategies.number = int4_at(own, 4);
 
 CREATE VIEW decision_log AS
-SELECT number, to_timestamp(time) AS made, event, kind, reason, figures::json AS figures FROM decisions;
+SELECT number, to_timestamp(time) AS made, event, kind, reason, json_of(figures) AS figures FROM decisions;
 
 CREATE VIEW settlement_log AS
 SELECT event, name AS customer, round(int8_at(own, 4) / 1000.0, 3) AS delivered_kwh,
