@@ -114,16 +114,21 @@ def _soon_and_later(view: Situation, weights: Floats) -> tuple[Floats, Floats]:
 def _step_variance_kw2(view: Situation, forecast: Forecast) -> Floats:
     """Of settled delivery, less what later looks will learn and correct."""
     soon = view.edges[:-1] - view.edges[view.first_step] < 2 * view.step_s
-    still_unknown = np.where(soon, 1, _KNOWN_LATER).astype(np.float32)[:, None]
+    still_unknown = np.where(soon | _calls_are_slow(view), 1, _KNOWN_LATER).astype(np.float32)[:, None]
     return np.asarray(_CAUTION * (still_unknown * forecast.response_variance_kw2 + forecast.fresh_variance_kw2))
 
 
 def _hedge(view: Situation) -> Floats:
     """By step: a factor on the aim. Too much can be released at once, but too little stays so until notice has run."""
-    factors, idle = np.ones(len(view.edges) - 1), view.eligible & (view.option == OFF)
-    if idle.any() and np.median(view.notice_s[idle]) >= view.step_s:
+    factors = np.ones(len(view.edges) - 1)
+    if _calls_are_slow(view):
         factors[view.calling_step :] += _HEDGE
     return factors
+
+
+def _calls_are_slow(view: Situation) -> bool:
+    idle = view.eligible & (view.option == OFF)
+    return bool(idle.any() and np.median(view.notice_s[idle]) >= view.step_s)
 
 
 def _reserve(view: Situation, sizes_kw: Floats, target_kw: float) -> Bools:
