@@ -31,7 +31,7 @@ def run(config: ConfigPath = DEFAULT_CONFIG) -> None:
     from curtaild.store.sql import StoreError
 
     gc.disable()  # until it has started: a large fleet's objects would be walked again and again
-    settings, enrolment = read_setup(config)
+    settings, enrolment = read_setup(config, as_daemon=True)
     configure_logging(settings.log)
     try:
         asyncio.run(main.serve(config, settings, enrolment))

@@ -23,10 +23,10 @@ from curtaild.store.opening import stored_grid
 from curtaild.store.sql import StoreError
 
 
-def read_setup(path: Path) -> tuple[Config, Enrolment]:
+def read_setup(path: Path, *, as_daemon: bool = False) -> tuple[Config, Enrolment]:
     """Raises BadConfig for anything that would keep the engine from taking them."""
     config = load_config(path)
-    enrolment = config.read_customers()
+    enrolment = config.read_customers(remembering=as_daemon)
     Sources(config.meter_context(), enrolment.customers)
     read_switches(config, enrolment)
     return config, enrolment

@@ -1,5 +1,6 @@
 """The configuration's keys. Each attribute's docstring is also its entry in the schema and the docs."""
 
+from functools import partial
 from pathlib import Path
 from typing import Literal, Self
 from zoneinfo import ZoneInfo
@@ -11,6 +12,7 @@ from curtaild.config.core import Baseline, CapacityWindow, Control, FleetRules, 
 from curtaild.devices.settings import DeviceTables, MeterContext
 from curtaild.dispatch.portfolio import Policy
 from curtaild.files.customers import Enrolment, read_customers
+from curtaild.files.customers_cache import cached
 from curtaild.log import Log
 from curtaild.mqtt.settings import Mqtt
 from curtaild.notices.settings import Notices
@@ -89,12 +91,14 @@ class Config(DeviceTables, TriggerTables):
     def tls_settings(self) -> list[Tls]:
         return [self.mqtt, *self.trigger_sources().values()]
 
-    def read_customers(self) -> Enrolment:
+    def read_customers(self, *, remembering: bool = False) -> Enrolment:
+        """`remembering` is for the daemon, whose folder then holds a cache."""
         if self.customers is None:
             portfolios = {own.id: Customer({"all": 0.0}, name=own.name, groups=own.groups) for own in self.portfolios}
             return Enrolment(portfolios, {}, [])
         dialect = Dialect(self.customers_encoding, self.customers_decimal, option="customers_{}")
-        return read_customers(self.customers, dialect, self.rules)
+        read = partial(read_customers, self.customers, dialect, self.rules)
+        return cached(self.customers, (dialect, self.rules), self.state_dir, read) if remembering else read()
 
     def meter_context(self) -> MeterContext:
         return MeterContext(self, self.mqtt.prefix, self.zone, self.interval_minutes * MINUTE, self.clock == "system")
@@ -104,6 +108,7 @@ class Config(DeviceTables, TriggerTables):
 
     def policy(self) -> Policy:
         return Policy(
+            in_stages=self.clock == "system",
             baseline=self.baseline.rule(),
             settle_portfolio=self.baseline.settlement == "portfolio",
             method=self.selection.method(),

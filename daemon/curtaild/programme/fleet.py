@@ -1,8 +1,9 @@
 """The customers, in columns. A customer's number never changes, even after it leaves the file."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from itertools import chain, filterfalse
+from operator import attrgetter
 
 import numpy as np
 
@@ -52,6 +53,13 @@ class Customer:
     equipment: Mapping[str, Equipment] | None = None  # by strategy, where that is known
     contacts: tuple[str, ...] = ()
     rate_per_kwh: float | None = None
+
+    def __reduce__(self) -> tuple[type["Customer"], tuple[object, ...]]:
+        """The default is several times slower, for a million."""
+        return Customer, _FIELDS_OF_CUSTOMER(self)
+
+
+_FIELDS_OF_CUSTOMER = attrgetter(*(own.name for own in fields(Customer)))
 
 
 class Names:

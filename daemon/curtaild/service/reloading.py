@@ -79,7 +79,7 @@ class Reloader:
                 await self.reload()
 
     def _read(self) -> tuple[Config, Enrolment]:
-        config, enrolment = read_setup(self._path)
+        config, enrolment = read_setup(self._path, as_daemon=True)
         if config.portfolios != self.config.portfolios:
             raise BadConfig("a change to portfolios needs a restart")
         check_state(config)  # or the next restart would fail, perhaps mid-event
