@@ -310,3 +310,15 @@ def test_an_excess_is_not_trimmed_by_swapping_customers_in_every_interval():
     rig.trigger(end=240, kw=230)
     assert rig.run(240).sum(1)[4:] == near([230] * 12)
     assert sum(decision.kind == "reselected" for decision in rig.decisions) <= 6
+
+
+def test_the_largest_of_a_very_large_plan_are_called_first_and_the_next_step_completes_it(monkeypatch):
+    monkeypatch.setattr("curtaild.dispatch.vanguard.SIZE", 3)
+    rig = FlatLoad({f"c{n}": {"light": 1.0, "deep": 2 + n / 50} for n in range(80)}, in_stages=True)
+    rig.trigger(kw=100)
+    assert {name: own.call.strategy for name, own in rig.curtailed().items()} == dict.fromkeys(
+        ("c77", "c78", "c79"), "deep"
+    )
+    rig.advance(rig.time(0) + 1)
+    assert rig.status().expected_kw == near(100, 0.3)
+    assert rig.run(120).sum(1)[3:] == near([100] * 4)

@@ -31,6 +31,7 @@ class Policy:
     method: Method = field(default_factory=Method)
     refine: bool = True
     reselect: bool = True
+    in_stages: bool = False  # another step follows within a second, so a very large plan may be left for that
     deadband: float = 0.012
     review_s: int = 60
     make_up: float = 0.03

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from curtaild.arrays import OFF, Bools, Floats, Ints
+from curtaild.arrays import OFF, Bools, Floats, Ints, distinct
 from curtaild.calendar import MINUTE
 from curtaild.dispatch.observation import Observation
 from curtaild.dispatch.portfolio import Portfolio
@@ -76,7 +76,9 @@ class Situation:
         self.portfolio, self.event = portfolio, event
         calendar, now = portfolio.calendar, portfolio.now
         members, counted = (event.addressed(portfolio.fleet), delivery.counted_customers(portfolio, event))
-        self.customers = customers = np.union1d(members if candidates is None else candidates, counted).astype(int)
+        self.customers = customers = distinct(
+            np.concatenate([members if candidates is None else candidates, counted]).astype(int)
+        )
         self.option, self.locked = access.option[customers], access.locked[customers]
         self.borrowed, self.ineligibility = access.borrowed[customers], access.ineligibility[customers]
         unlisted = access.eligible

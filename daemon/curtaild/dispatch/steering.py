@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from curtaild.arrays import OFF
+from curtaild.arrays import OFF, Ints
 from curtaild.calendar import DAY
 from curtaild.dispatch import planner, rules
 from curtaild.dispatch.capacity import capacity_for
 from curtaild.dispatch.guard import Guard
 from curtaild.dispatch.orders import Orders
 from curtaild.dispatch.reasons import explain_change, explain_standing
+from curtaild.dispatch.vanguard import vanguard
 from curtaild.programme.events import Event
 from curtaild.programme.ineligibility import Ineligibility
 from curtaild.programme.words import counted, kw
@@ -61,6 +62,9 @@ class Steering:
         access = rules.access(self.portfolio, event)
         if self._hold_to_rules(event, access):
             access = rules.access(self.portfolio, event)
+        if (first := vanguard(self.portfolio, event, access)) is not None:
+            self._call_ahead(event, first, access)
+            return
         review, cached = planner.review(self.portfolio, event, access), event.cached
         if event.state == "active" and event.progress.ineligibility_at_start is None:
             event.progress.ineligibility_at_start = access.ineligibility.astype(np.int8)
@@ -77,6 +81,14 @@ class Steering:
         cached.needed_kw, cached.expected_kw = review.target_kw, review.expected_kw
         cached.shortfall_kw, cached.spare_kw = review.shortfall_kw, review.spare_kw
         cached.free_load_kw = review.cap.load_kw + review.expected_kw if review.cap else None
+
+    def _call_ahead(self, event: Event, customers: Ints, access: rules.Access) -> None:
+        deepest = np.nanargmax(self.portfolio.fleet.claims_kw[customers], 1)
+        start, until, size_kw = access.start[customers], access.until[customers], self.portfolio.deepest_kw(customers)
+        self.orders.curtail(event, customers, deepest, start, until, size_kw, "Selected for the target.")
+        event.cached.reason = f"Called the largest {counted(len(customers))}, while the rest are being selected."
+        self.orders.note(event, "selected", event.cached.reason, changes=len(customers))
+        event.review_soon()
 
     def _hold_to_rules(self, event: Event, access: rules.Access) -> bool:
         """Bring commands in force into line with a revision or changed rules. True if anyone was released."""

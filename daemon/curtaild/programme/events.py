@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from curtaild.arrays import Ints, Records
+from curtaild.arrays import Ints, Records, distinct
 from curtaild.programme.fleet import Fleet
 from curtaild.programme.messages import Status, Trigger
 from curtaild.programme.parts import Part
@@ -123,7 +123,7 @@ class Event:
 
     @property
     def customers_called(self) -> Ints:
-        return np.unique(self.served["customer"])
+        return distinct(self.spells["customer"][self.spells["end"] > self.spells["start"]])
 
     @property
     def start(self) -> int:

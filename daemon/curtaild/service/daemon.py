@@ -22,6 +22,7 @@ Result = TypeVar("Result")
 _OVER = "this daemon stopped leading before it could confirm that; see whether it was done"
 _CHORE_EVERY_S = 0.5  # however busy the loop is
 _WATCHDOG_EVERY_S = 0.4
+_WHILE_PUBLISHING_S = 0.1
 _BUSY_PUBLISHING = 100  # messages that wait, beyond which chores do too
 
 
@@ -116,8 +117,11 @@ class Daemon:
     async def _control_loop(self) -> None:
         connections, chores_left = self._connections, True
         while not self._stopping:
-            if not (chores_left or connections.backlog or self._jobs or self._output.wants_step):
-                await self._sleep_until_woken_or_next_second()
+            if not (connections.backlog or self._jobs or self._output.wants_step):
+                if not chores_left:
+                    await self._sleep(1.001 - time.time() % 1)
+                elif connections.unpublished > _BUSY_PUBLISHING:
+                    await self._sleep(_WHILE_PUBLISHING_S)
             self._wake.clear()
             if not self._permit():
                 raise OutOfReach("the lease has run out")
@@ -130,8 +134,8 @@ class Daemon:
             self._last_step = time.monotonic()
             self._report()
 
-    async def _sleep_until_woken_or_next_second(self) -> None:
-        alarm = asyncio.get_running_loop().call_later(1.001 - time.time() % 1, self._wake.set)
+    async def _sleep(self, at_most_s: float) -> None:
+        alarm = asyncio.get_running_loop().call_later(at_most_s, self._wake.set)
         await self._wake.wait()
         alarm.cancel()
 
@@ -150,8 +154,10 @@ class Daemon:
 
     async def _chore_if_free(self) -> bool:
         """True if there may be more."""
-        if self._connections.orders_wait or self._output.wants_step or self._connections.unpublished > _BUSY_PUBLISHING:
+        if self._connections.orders_wait or self._output.wants_step:
             return False
+        if self._connections.unpublished > _BUSY_PUBLISHING:
+            return True
         found = await self._in_engine(Engine.do_chore)
         self._last_chore = time.monotonic()
         return found
