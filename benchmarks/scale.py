@@ -241,7 +241,7 @@ def measure(count, arguments, store_url=None):
 def month(count):
     """Thirty days on the external clock, with two events a week. Customers shed 90% of what they are asked for.
 
-    Meters report each quarter-hour around an event, and hourly otherwise. Prints the memory every third day.
+    Meters report each quarter-hour around an event, and every four hours otherwise. Prints the memory every third day.
     """
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -265,12 +265,12 @@ def month(count):
                 target_kw = fleet.target_for(count // 10)
                 site.trigger(str(day), day * 1440 + 60, day * 1440 + 180, target_kw=target_kw)
             load_kw = fleet.buildings.load_kw(edges)
-            for hour in range(24):
-                if has_event and hour < 4:
-                    for step in range(4 * hour, 4 * hour + 4):
+            for first in range(0, 96, 16):
+                if has_event and first == 0:
+                    for step in range(16):
                         play(int(edges[step + 1]), load_kw[step], 900)
                 else:
-                    play(int(edges[4 * hour + 4]), load_kw[4 * hour : 4 * hour + 4].mean(0), 3600)
+                    play(int(edges[first + 16]), load_kw[first : first + 16].mean(0), 4 * 3600)
             if day % 3 == 2:
                 print(f"day {day + 1}: {memory_mb(site, 'VmRSS'):,.0f} MB, peak {memory_mb(site):,.0f} MB", flush=True)
 
