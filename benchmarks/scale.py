@@ -172,9 +172,7 @@ def dispatch(site, fleet, figures):
         site.wait(lambda: any("commands" in topic for topic, _ in probe.heard[first : first + 20]), PATIENCE_S)
         first_s = time.perf_counter() - began
         site.wait(
-            lambda: (
-                probe.status("big").get("revision") == event["revision"] and probe.status("big")["state"] == "active"
-            ),
+            lambda: probe.status("big").get("revision") == event["revision"] and probe.status("big")["expected_kw"] > 0,
             PATIENCE_S,
         )
         return first_s, time.perf_counter() - began, sum("commands" in topic for topic, _ in probe.heard[first:])
