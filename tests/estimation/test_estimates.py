@@ -72,6 +72,13 @@ def test_a_baseline_that_runs_high_is_not_learned_as_a_response():
     assert rig.portfolio.experience.records["shows"][0] < 0.2
 
 
+def test_a_site_that_happened_to_close_during_one_call_is_not_counted_on_for_all_of_that():
+    rig = FlatLoad(SAME)
+    rig.customers.strength[0] = 8
+    event_on(rig, 1, 1000)
+    assert estimated(rig, "day-1").prior.kw[0, 0] < 0.6 * 8 * 20
+
+
 def test_a_silent_meter_is_neither_replaced_nor_credited():
     rig = FlatLoad(SAME)
     rig.trigger(end=240, kw=100)
@@ -81,6 +88,15 @@ def test_a_silent_meter_is_neither_replaced_nor_credited():
     rig.run(150)
     assert set(rig.curtailed()) == called
     assert (rig.status().silent_meters, rig.status().delivered_kw) == (1, pytest.approx(80))
+
+
+def test_customers_whose_meters_are_heard_are_called_before_their_like_who_are_not():
+    rig = FlatLoad(SAME)
+    rig.load_kw[:6] = np.nan
+    rig.run(45)
+    rig.trigger(start=45, kw=60)
+    assert set(rig.curtailed()) <= {f"c{n}" for n in range(6, 12)}
+    assert rig.curtailed()
 
 
 def test_a_lost_reading_is_bridged_once_the_next_one_comes():

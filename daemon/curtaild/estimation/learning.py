@@ -13,13 +13,12 @@ from curtaild.estimation.hypotheses import CAME, STILL_ANSWERING
 from curtaild.estimation.traits import STARTING_TRAITS, Traits
 from curtaild.kinds import Kind
 
-_OUTLIER_SIGMAS = 3
+_OUTLIER_SIGMAS = 3  # a site that happens to close during a call looks like a vast response
 _MISSED_BELOW = 0.2  # the chance that it came
 _TOKEN_RESPONSE = 0.1  # of the claim: less than this is a miss too
 _CLEAR_ENOUGH = 0.5  # to count a miss, or to end a run of them
 _FACTOR_WANDER = 0.05  # of a kind's factor, between events
 _TRAIT_PRECISION = 4.0  # of a starting value's logarithm
-_TRAIT_MEMORY = 0.9  # of what is known, so much outlasts each event
 _TRAIT_STEP = 0.25
 _LEAST_TRAIT, _MOST_TRAIT = 0.1, 5  # times its starting value
 _TRAIT_LIMITS = {
@@ -138,9 +137,9 @@ def _with_traits_learned(pool: Pool, kind: Kind, slopes: Floats, curvatures: Flo
     for (name, value), slope, curvature in zip(
         asdict(pool.traits).items(), slopes.tolist(), curvatures.tolist(), strict=True
     ):
-        remembered = max(pool.precisions.get(name, 0) * _TRAIT_MEMORY, _TRAIT_PRECISION)
+        known = max(pool.precisions.get(name, 0), _TRAIT_PRECISION)
         # Far from the peak the likelihood is not yet curved, so the slope bounds the step to a factor of e.
-        precisions[name] = remembered + max(curvature, abs(slope))
+        precisions[name] = known + max(curvature, abs(slope))
         stepped, starting = value * float(np.exp(slope / precisions[name])), getattr(STARTING_TRAITS[kind], name)
         values[name] = min(max(stepped, _LEAST_TRAIT * starting), _TRAIT_LIMITS.get(name, _MOST_TRAIT * starting))
     return replace(pool, traits=Traits(**values), precisions=precisions)
