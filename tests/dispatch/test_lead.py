@@ -93,16 +93,20 @@ def test_a_cancellation_during_the_lead_releases_everyone_and_credits_nothing():
     assert (rig.status().delivered_kwh, rig.status().customers_called > 4) == (0, True)
 
 
-def test_where_every_call_needs_notice_the_start_is_hedged():
-    fine = {f"c{n}": {"all": 2.0} for n in range(90)}
-    promised_kw = []
-    for notice_s in (0, 30 * MINUTE):
-        lights = {"all": Equipment(Kind.LIGHTING)}
-        rig = played(
-            120, {name: Customer(own, Rules(notice_s=notice_s), equipment=lights) for name, own in fine.items()}
-        )
-        promised_kw.append(sum(command.call.expected_kw for command in rig.curtailed().values()))
-    assert 1.02 < promised_kw[1] / promised_kw[0] < 1.15
+def test_where_every_call_needs_notice_the_first_correction_is_hedged_and_the_hedge_dropped_if_unneeded():
+    lights, rules = {"all": Equipment(Kind.LIGHTING)}, Rules(notice_s=30 * MINUTE)
+    rig = FlatLoad({f"c{n}": Customer({"all": 20.0}, rules, equipment=lights) for n in range(90)})
+    rig.trigger(start=120, end=240, kw=1000)
+    rig.run(120)
+
+    def promised_kw(minute):
+        calls = [command.call for command in rig.curtailed().values()]
+        return sum(call.expected_kw for call in calls if call.start <= rig.time(minute))
+
+    assert promised_kw(135) < 1.03 * promised_kw(120)  # nobody could be released from an excess that soon
+    assert 1.08 < promised_kw(150) / promised_kw(120) < 1.25
+    rig.run(240)
+    assert rig.delivered()[2:] == pytest.approx(1000, rel=0.06)
 
 
 def test_quick_customers_are_kept_in_reserve_while_slow_ones_can_be_told():

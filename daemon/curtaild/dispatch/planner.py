@@ -126,7 +126,7 @@ def _next_plan(view: Situation, before_kw: Floats, aim_kw: Floats) -> tuple[Ints
     replanned_at, deadband = event.progress.replanned_at, policy.deadband
     if replanned_at is not None and replanned_at > now - view.step_s:
         deadband = max(deadband, _SETTLING_DEADBAND)
-    off_course = np.abs(before_kw - aim_kw)[near] @ weights > deadband * aim_kw[near] @ weights
+    off_course = np.abs(before_kw - aim_kw * tradeoff.hedge(view))[near] @ weights > deadband * aim_kw[near] @ weights
     may_select = policy.reselect or not len(event.spells) or now <= event.begins
     if needed and may_select and (off_course or leaving.any()):
         return tradeoff.replan(view, aim_kw, running, leaving), True

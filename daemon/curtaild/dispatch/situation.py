@@ -1,5 +1,7 @@
 """What each option of each customer is worth to an event, over the next few hours."""
 
+from functools import cached_property
+
 import numpy as np
 
 from curtaild.arrays import OFF, Bools, Floats, Ints, distinct
@@ -119,6 +121,24 @@ class Situation:
         self.settled_kw = self.credited(forecast.shed_kw + error_kw)
         # The readings of a customer that has left the file are refused, so nothing more is credited to it.
         self.settled_kw[:, :, ~portfolio.fleet.enrolled[customers]] = 0
+
+    @cached_property
+    def calls_are_slow(self) -> bool:
+        """Most of those who could be called need a step's notice or more."""
+        idle = self.eligible & (self.option == OFF)
+        return bool(idle.any() and np.median(self.notice_s[idle]) >= self.step_s)
+
+    @cached_property
+    def first_start(self) -> int:
+        """Of the event's calls or, with none yet, of those that it could make."""
+        starts = self.event.spells["start"] if len(self.event.spells) else self.start[self.eligible]
+        return int(starts.min(initial=self.event.end))
+
+    @cached_property
+    def first_correction(self) -> float:
+        """Until then an excess stays too: nothing has been measured, or nobody may be released."""
+        min_on_s = float(self.portfolio.fleet.rule("min_on_s")[self.customers].mean())
+        return self.first_start + max(self.step_s, min_on_s)
 
     def expected_kw(self, options: Ints) -> Floats:
         """Settled delivery in each step, under a plan."""

@@ -18,7 +18,7 @@ _NEAR_INTERVALS = 1.1  # the weight of an error falls off over this many,
 _FAR_WEIGHT = 0.01  # to this for each
 
 _CAUTION = 1.9  # on every variance: real errors have heavy tails, and go together
-_KNOWN_LATER = 0.5  # a strength is soon known from the meter, so its variance counts for this much later on
+_UNHEARD = 4.0  # times as much where the meter is late or silent, since an error then stays
 _SHARED_ERROR = 0.4  # of each load's standard deviation, the share that does not average out
 
 _CAUSED_WEIGHT = 0.38  # of the reduction really caused, beside the settled one
@@ -26,11 +26,14 @@ _OVERRATED = 0.01  # any selection favours those whose estimates run high
 _CAUSED_CAUTION = 0.03
 _LEAST_CAUSED = 0.5  # of the target
 
-_HEDGE = 0.05  # of the aim, where a call takes longer than a release
+_HEDGE = 0.02  # of the aim, where a call takes longer than a release,
+_BLIND_HEDGE = 0.15  # and while no meter has yet shown how customers answer today
 _RESERVE = 0.3  # of the target: so much of the quick customers waits, while slow ones can still be given notice
 
 _CALL = 0.06  # a new customer costs this share of the size of one that is needed,
 _FEW = 4.2  # and half that where only this many are needed, since each then matters more
+_SLOW_CALL = 0.8  # times that where notice slows every correction, so that risk is spread wider,
+_EARLY_CALL = 1.5  # and in a lead, where a miss can still be corrected before it counts
 # The rest are in calls.
 _CHANGE = 0.17
 _BORROWING = 10.0
@@ -42,14 +45,15 @@ def step_weights(view: Situation) -> Floats:
     weights = np.zeros(len(view.edges) - 1)
     for step in sorted({view.first_step, view.calling_step}):  # a release acts at once, and a call after its notice
         ahead = (view.edges - view.edges[step]).clip(0) / view.step_s
-        weights += -np.diff(np.exp(-ahead / _NEAR_INTERVALS)) + _FAR_WEIGHT * np.diff(ahead)
+        uncorrected = (view.first_correction - view.edges[step]) / view.step_s if view.calls_are_slow else 1
+        weights += -np.diff(np.exp(-ahead / (_NEAR_INTERVALS * max(uncorrected, 1)))) + _FAR_WEIGHT * np.diff(ahead)
     return np.asarray(weights / weights.sum())
 
 
 def replan(view: Situation, aim_kw: Floats, running: Ints, leaving: Bools) -> Ints:
     """Each customer's option from now on. Those `leaving` are off in `running`, and stay so."""
     plan = _solve(view, aim_kw, running, leaving, mind_noise=True)
-    if _only_trims_by_swapping(view, aim_kw * _hedge(view), running, plan):
+    if _only_trims_by_swapping(view, aim_kw * hedge(view), running, plan):
         return _solve(view, aim_kw, running, leaving | (running == OFF), mind_noise=True)
     # Where loads are so noisy that any call would blur the settlement, the grid still needs its reduction.
     shed_kw = np.nan_to_num(view.forecast.shed_kw[:, view.steady_step])
@@ -78,7 +82,7 @@ def _solve(view: Situation, aim_kw: Floats, running: Ints, leaving: Bools, *, mi
     if not mind_noise:
         nothing = np.zeros_like(forecast.load_variance_kw2)
         forecast = replace(forecast, load_variance_kw2=nothing, fresh_variance_kw2=nothing)
-    weights, aim_kw = step_weights(view).astype(np.float32), aim_kw * _hedge(view)
+    weights, aim_kw = step_weights(view).astype(np.float32), aim_kw * hedge(view)
     means, shares = _soon_and_later(view, weights)
     caused_kw2 = _CAUSED_CAUTION * means @ (forecast.response_variance_kw2 + forecast.load_variance_kw2)
     reached = slice(view.first_step, None)
@@ -113,22 +117,18 @@ def _soon_and_later(view: Situation, weights: Floats) -> tuple[Floats, Floats]:
 
 def _step_variance_kw2(view: Situation, forecast: Forecast) -> Floats:
     """Of settled delivery, less what later looks will learn and correct."""
-    soon = view.edges[:-1] - view.edges[view.first_step] < 2 * view.step_s
-    still_unknown = np.where(soon | _calls_are_slow(view), 1, _KNOWN_LATER).astype(np.float32)[:, None]
-    return np.asarray(_CAUTION * (still_unknown * forecast.response_variance_kw2 + forecast.fresh_variance_kw2))
+    lasting = np.where(view.estimate.used[-2:].any(0), 1, _UNHEARD).astype(np.float32)
+    response_kw2 = forecast.response_variance_kw2 * (lasting / lasting.mean())  # it only tells customers apart
+    return np.asarray(_CAUTION * (response_kw2 + forecast.fresh_variance_kw2))
 
 
-def _hedge(view: Situation) -> Floats:
+def hedge(view: Situation) -> Floats:
     """By step: a factor on the aim. Too much can be released at once, but too little stays so until notice has run."""
     factors = np.ones(len(view.edges) - 1)
-    if _calls_are_slow(view):
-        factors[view.calling_step :] += _HEDGE
+    if view.calls_are_slow and view.edges[view.calling_step] >= view.first_correction:
+        blind = view.portfolio.now < view.first_start + view.step_s
+        factors[view.calling_step :] += _BLIND_HEDGE if blind else _HEDGE
     return factors
-
-
-def _calls_are_slow(view: Situation) -> bool:
-    idle = view.eligible & (view.option == OFF)
-    return bool(idle.any() and np.median(view.notice_s[idle]) >= view.step_s)
 
 
 def _reserve(view: Situation, sizes_kw: Floats, target_kw: float) -> Bools:
@@ -151,6 +151,10 @@ def _costs(view: Situation, caused_kw: Floats, target_kw: float, running: Ints) 
     needed = min(int(np.searchsorted(largest.cumsum(), target_kw)) + 1, max(len(largest), 1))
     size_kw = min(target_kw, float(largest.sum()) or target_kw) / needed
     call_kw = policy.call_cost * size_kw * _CALL * needed / (needed + _FEW)
+    if view.calls_are_slow:
+        call_kw *= _SLOW_CALL
+    elif max(view.first_start, portfolio.now) + view.step_s <= view.event.begins:
+        call_kw *= _EARLY_CALL
 
     first_call = np.ones(len(running))
     if policy.fair:
