@@ -19,19 +19,27 @@ class Knob(NamedTuple):
     name: str
     without: object  # the value at which it does nothing
     scenario: str = "alike"  # one in which it comes into play
+    lead_minutes: int = 0
+
+    @property
+    def case(self):
+        return self.scenario, self.lead_minutes
 
 
 KNOBS = [
     Knob("dispatch.tradeoff", "_NEAR_INTERVALS", 100),
     Knob("dispatch.tradeoff", "_FAR_WEIGHT", 0),
     Knob("dispatch.tradeoff", "_CAUTION", 1),
-    Knob("dispatch.tradeoff", "_KNOWN_LATER", 1),
+    Knob("dispatch.tradeoff", "_UNHEARD", 1, "late"),
     Knob("dispatch.tradeoff", "_SHARED_ERROR", 0),
     Knob("dispatch.tradeoff", "_CAUSED_WEIGHT", 1e-6),
     Knob("dispatch.tradeoff", "_CAUSED_CAUTION", 0),
     Knob("dispatch.tradeoff", "_OVERRATED", 0),
     Knob("dispatch.tradeoff", "_HEDGE", 0, "notice"),
+    Knob("dispatch.tradeoff", "_BLIND_HEDGE", 0, "notice"),
     Knob("dispatch.tradeoff", "_CALL", 0),
+    Knob("dispatch.tradeoff", "_SLOW_CALL", 1, "notice"),
+    Knob("dispatch.tradeoff", "_EARLY_CALL", 1, lead_minutes=30),
     Knob("dispatch.tradeoff", "_FEW", 0),
     Knob("dispatch.tradeoff", "_CHANGE", 0),
     Knob("dispatch.planner", "_FORGIVEN", 0),
@@ -42,18 +50,17 @@ KNOBS = [
     Knob("estimation.response", "_HIDDEN", 1),
     Knob("estimation.prior", "_STRATEGY_SPREAD", 0),
     Knob("estimation.learning", "_OUTLIER_SIGMAS", 1e9),
-    Knob("estimation.learning", "_TRAIT_MEMORY", 1),
     Knob("estimation.learning", "_FACTOR_WANDER", 0),
 ]
 
 
-def season(loads, scenario, seed, knob):
+def season(loads, case, seed, knob):
     """Tracking and true tracking in percent, and the customers called. It changes its process for good."""
     if knob:
         module = importlib.import_module(f"curtaild.{knob.module}")
         assert hasattr(module, knob.name)
         setattr(module, knob.name, knob.without)
-    events = seasons.play(loads, seasons.SCENARIOS[scenario], seed, Policy())
+    events = seasons.play(loads, seasons.scenario_of(*case), seed, Policy())
     return np.mean([(100 * errors.mean(), 100 * true.mean(), called) for errors, true, _, called in events], 0)
 
 
@@ -65,13 +72,16 @@ def main():
     knobs = [knob for knob in KNOBS if not arguments.only or knob.name in arguments.only]
     with Pool(maxtasksperchild=1) as pool:
 
-        def played(scenario, knob=None):
-            return np.array(pool.starmap(season, [(loads, scenario, seed, knob) for seed in seeds], 1))
+        def played(case, knob=None):
+            return np.array(pool.starmap(season, [(loads, case, seed, knob) for seed in seeds], 1))
 
-        with_all = {scenario: played(scenario) for scenario in {knob.scenario for knob in knobs}}
-        rows = [[f"with all ({name})", *(f"{figure:.2f}" for figure in own.mean(0))] for name, own in with_all.items()]
+        with_all = {case: played(case) for case in sorted({knob.case for knob in knobs})}
+        rows = [
+            [f"with all ({name}, lead {lead})", *(f"{figure:.2f}" for figure in own.mean(0))]
+            for (name, lead), own in with_all.items()
+        ]
         for knob in knobs:
-            changes = played(knob.scenario, knob) - with_all[knob.scenario]
+            changes = played(knob.case, knob) - with_all[knob.case]
             errors = changes.std(0, ddof=1) / np.sqrt(len(changes))
             rows.append(
                 [

@@ -52,6 +52,10 @@ SCENARIOS = {
 }
 
 
+def scenario_of(name, lead_minutes):
+    return replace(SCENARIOS[name], rules=replace(SCENARIOS[name].rules, lead_s=lead_minutes * MINUTE))
+
+
 @dataclass(frozen=True)
 class Loads:
     zone: ZoneInfo
@@ -184,8 +188,7 @@ def main():
         runs = {}
         for name in arguments.scenarios:
             for lead in arguments.lead:
-                scenario = replace(SCENARIOS[name], rules=replace(SCENARIOS[name].rules, lead_s=lead * MINUTE))
-                seeds = range(1, arguments.seeds + 1)
+                scenario, seeds = scenario_of(name, lead), range(1, arguments.seeds + 1)
                 runs[name, lead] = [pool.submit(play, loads, scenario, seed, policy) for seed in seeds]
         header = [
             "scenario",
