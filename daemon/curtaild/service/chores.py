@@ -74,8 +74,9 @@ class Chores:
         return []
 
     def warm_up(self) -> None:
-        while self._warm_one():
-            pass
+        for day in days_in_need(self.portfolio) if self.portfolio.has_time else ():
+            for block in self.portfolio.history.blocks:
+                self.portfolio.profiles.get(block, day)
 
     def _warm_one(self) -> bool:
         portfolio, now = self.portfolio, self.portfolio.now
