@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import compileall
 import json
 import multiprocessing
 import os
@@ -18,6 +19,7 @@ import aiomqtt
 import numpy as np
 
 import common
+import curtaild
 from curtaild.calendar import DAY
 from curtaild.config.file import load_config
 from curtaild.metering.history import BLOCK, Tiles
@@ -288,6 +290,7 @@ def main():
     parser.add_argument("--inflight", type=int, default=1000, help="the broker's max_inflight_messages")
     parser.add_argument("--month", action="store_true", help="follow memory over a simulated month instead")
     arguments = parser.parse_args()
+    compileall.compile_dir(Path(curtaild.__file__).parent, quiet=1)  # as pip does, except for an editable install
     if arguments.month:
         month(arguments.customers[-1])
         return
