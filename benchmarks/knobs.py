@@ -39,7 +39,7 @@ KNOBS = [
     Knob("dispatch.tradeoff", "_BLIND_HEDGE", 0, "notice"),
     Knob("dispatch.tradeoff", "_CALL", 0),
     Knob("dispatch.tradeoff", "_SLOW_CALL", 1, "notice"),
-    Knob("dispatch.tradeoff", "_EARLY_CALL", 1, lead_minutes=30),
+    Knob("dispatch.tradeoff", "_IN_LEAD", 1, lead_minutes=30),
     Knob("dispatch.tradeoff", "_FEW", 0),
     Knob("dispatch.tradeoff", "_CHANGE", 0),
     Knob("dispatch.planner", "_FORGIVEN", 0),

@@ -32,8 +32,8 @@ _RESERVE = 0.3  # of the target: so much of the quick customers waits, while slo
 
 _CALL = 0.06  # a new customer costs this share of the size of one that is needed,
 _FEW = 4.2  # and half that where only this many are needed, since each then matters more
-_SLOW_CALL = 0.8  # times that where notice slows every correction, so that risk is spread wider,
-_EARLY_CALL = 1.5  # and in a lead, where a miss can still be corrected before it counts
+_SLOW_CALL = 0.8  # times that where notice slows every correction, so that risk is spread wider
+_IN_LEAD = 1.4  # on calls and on the reduction really caused, while a settled miss can be corrected before it counts
 # The rest are in calls.
 _CHANGE = 0.17
 _BORROWING = 10.0
@@ -100,7 +100,7 @@ def _solve(view: Situation, aim_kw: Floats, running: Ints, leaving: Bools, *, mi
     cost_kw = _costs(view, sizes_kw, float(weights @ aim_kw), running)
     cost_kw += _SHARED_ERROR * view.credited(weights[None] @ np.sqrt(forecast.load_variance_kw2))[:, 0].T
     terms = Tradeoff(
-        weights=np.append(weights[reached], _CAUSED_WEIGHT * shares).astype(float),
+        weights=np.append(weights[reached], _CAUSED_WEIGHT * _lead_factor(view) * shares).astype(float),
         variance_kw2=(kw2 - kw2[OFF]).transpose(2, 0, 1),
         fixed_variance_kw2=kw2[OFF].sum(1, dtype=float),
         cost_kw=cost_kw,
@@ -131,6 +131,11 @@ def hedge(view: Situation) -> Floats:
     return factors
 
 
+def _lead_factor(view: Situation) -> float:
+    measured_at = max(view.first_start, view.portfolio.now) + view.step_s
+    return _IN_LEAD if measured_at <= view.event.begins and not view.calls_are_slow else 1
+
+
 def _reserve(view: Situation, sizes_kw: Floats, target_kw: float) -> Bools:
     """The quick customers that a plan made ahead of the start should leave for corrections."""
     reserve = np.zeros(len(sizes_kw), bool)
@@ -151,10 +156,7 @@ def _costs(view: Situation, caused_kw: Floats, target_kw: float, running: Ints) 
     needed = min(int(np.searchsorted(largest.cumsum(), target_kw)) + 1, max(len(largest), 1))
     size_kw = min(target_kw, float(largest.sum()) or target_kw) / needed
     call_kw = policy.call_cost * size_kw * _CALL * needed / (needed + _FEW)
-    if view.calls_are_slow:
-        call_kw *= _SLOW_CALL
-    elif max(view.first_start, portfolio.now) + view.step_s <= view.event.begins:
-        call_kw *= _EARLY_CALL
+    call_kw *= _SLOW_CALL if view.calls_are_slow else _lead_factor(view)
 
     first_call = np.ones(len(running))
     if policy.fair:
