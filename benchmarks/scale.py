@@ -34,6 +34,7 @@ from harness.timing import T0, from_now
 BROKER = "allow_anonymous true\nmax_queued_messages 2000000\nmax_inflight_messages {}"
 SINGLES, BATCH = 30_000, 1000
 PATIENCE_S = 900
+REPEATS = 3  # of what takes only a moment, for a median
 
 
 class Fleet:
@@ -113,6 +114,15 @@ def bare_subscriber(port, ready, done):
     asyncio.run(count())
 
 
+def until_heard_by_a_bare_subscriber(port, messages):
+    ready, done = multiprocessing.Event(), multiprocessing.Event()
+    multiprocessing.Process(target=bare_subscriber, args=(port, ready, done), daemon=True).start()
+    ready.wait()
+    began = flood(port, [("bare" + topic, payload) for topic, payload in messages])
+    assert done.wait(60), "the bare subscriber lost messages"
+    return time.perf_counter() - began
+
+
 def until_committed(site, messages):
     """A last, bad message is refused only once all before it are committed."""
     before = len(site.probe.on("dr/rejected"))
@@ -148,15 +158,13 @@ def ingest(site, fleet, figures):
         )
         for n in range(SINGLES)
     ]
-    ready, done = multiprocessing.Event(), multiprocessing.Event()
-    multiprocessing.Process(target=bare_subscriber, args=(site.broker.port, ready, done), daemon=True).start()
-    ready.wait()
-    began = flood(site.broker.port, [("bare" + topic, payload) for topic, payload in singles])
-    assert done.wait(60), "the bare subscriber lost messages"
-    bare_s = time.perf_counter() - began
-    own_s = until_committed(site, [("dr" + topic, payload) for topic, payload in singles])
-    figures["single readings a second"] = SINGLES / own_s
-    figures["as a share of a bare aiomqtt subscriber's"] = bare_s / own_s
+    own_s, bare_s = [], []
+    for _ in range(REPEATS):
+        bare_s.append(until_heard_by_a_bare_subscriber(site.broker.port, singles))
+        own_s.append(until_committed(site, [("dr" + topic, payload) for topic, payload in singles]))
+        settle_down(site)
+    figures["single readings a second"] = SINGLES / np.median(own_s)
+    figures["as a share of a bare aiomqtt subscriber's"] = np.median(bare_s) / np.median(own_s)
     batches = fleet.batches(end, kw) * (1_000_000 // len(kw))
     figures["batched readings a second"] = 1_000_000 / until_committed(
         site, [("dr/meters", batch) for batch in batches]
@@ -183,10 +191,10 @@ def dispatch(site, fleet, figures):
     names = ("trigger to first command, s", "to the last, s", "commands")
     figures.update(zip(names, timed(event), strict=True))
     seconds = []
-    for revision in (1, 2, 3):
+    for revision in range(1, REPEATS + 1):
         settle_down(site)
         seconds.append(timed(event | {"target_kw": (1 + 0.1 * revision) * event["target_kw"], "revision": revision})[0])
-    figures["one re-selection, to its first command, s (median of 3)"] = np.median(seconds)
+    figures["one re-selection, to its first command, s"] = np.median(seconds)
     figures["peak memory, MB"] = memory_mb(site)
 
 
@@ -198,13 +206,19 @@ def until_online(site, cause):
     return time.perf_counter() - began
 
 
-def recover(site, figures):
+def restart(site):
+    """Seconds until it is in control, and until it has published every command again."""
     site.kill()
     time.sleep(LEASE_S if site.store_url else 0)
     first, commands, began = len(site.probe.heard), len(site.probe.commands()), time.perf_counter()
-    figures["restart until in control, mid-event, s"] = until_online(site, site.spawn)
+    online_s = until_online(site, site.spawn)
     site.wait(lambda: len(site.probe.heard) > first + commands, PATIENCE_S)
-    figures["and until every command has been published again, s"] = time.perf_counter() - began
+    return online_s, time.perf_counter() - began
+
+
+def recover(site, figures):
+    names = ("restart until in control, mid-event, s", "and until every command has been published again, s")
+    figures.update(zip(names, np.median([restart(site) for _ in range(REPEATS)], 0), strict=True))
     if not site.store_url:
         return
     (site.folder / "standby").mkdir()
