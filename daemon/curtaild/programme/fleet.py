@@ -77,60 +77,70 @@ class Names:
             self.numbers[name] = len(self.names)
             self.names.append(name)
 
+    def numbers_of(self, names: list[str]) -> dict[str, int]:
+        """Adds those that are new."""
+        if names == self.names:  # as at most starts; looking a million up takes over a second
+            return self.numbers.copy()
+        self.add(names)
+        return {name: self.numbers[name] for name in names}
+
 
 class Fleet:
     def __init__(
         self, enrolled: Mapping[str, Customer], ids: Names | None = None, strategies: Names | None = None
     ) -> None:
         self.ids, self.strategies = ids or Names(), strategies or Names()
-        self.ids.add(enrolled)
-        strategies_in_turn = list(chain.from_iterable(customer.claims_kw for customer in enrolled.values()))
-        self.strategies.add(strategies_in_turn)
-        self.numbers = {name: self.ids.numbers[name] for name in enrolled}
+        self.numbers = self.ids.numbers_of(list(enrolled))
         rows, customers, size = (np.array(list(self.numbers.values()), int), list(enrolled.values()), len(self.ids))
         self.enrolled = np.zeros(size, bool)
         self.enrolled[rows] = True
-        self.names = {
-            row: customer.name for row, customer in zip(rows.tolist(), customers, strict=True) if customer.name
-        }
-
-        self.contacts = {row: own.contacts for row, own in zip(rows.tolist(), customers, strict=True) if own.contacts}
-        self.rates = {
-            row: own.rate_per_kwh
-            for row, own in zip(rows.tolist(), customers, strict=True)
-            if own.rate_per_kwh is not None
-        }
 
         # A customer's strategies fill its first options, each with the strategy's number and its claim.
-        counts = np.array([len(customer.claims_kw) for customer in customers], int)
+        claims = [customer.claims_kw for customer in customers]
+        strategies_in_turn = list(chain.from_iterable(claims))
+        self.strategies.add(strategies_in_turn)
+        counts = np.fromiter(map(len, claims), int)
         cells = np.repeat(rows, counts), np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
         self.options = np.full((size, counts.max(initial=1)), OFF, np.int32)
         self.options[cells] = np.fromiter(map(self.strategies.numbers.__getitem__, strategies_in_turn), np.int32)
         self.claims_kw = np.full(self.options.shape, np.nan)
-        self.claims_kw[cells] = np.fromiter(
-            chain.from_iterable(customer.claims_kw.values() for customer in customers), float
-        )
+        self.claims_kw[cells] = np.fromiter(chain.from_iterable(map(dict.values, claims)), float)
+
+        self.names: dict[int, str] = {}
+        self.contacts: dict[int, tuple[str, ...]] = {}
+        self.rates: dict[int, float] = {}
         self.kinds = np.full(self.options.shape, Kind.UNKNOWN, np.int8)
         self.energy_kwh = np.full(self.options.shape, np.inf, np.float32)
-        for row, customer in zip(rows.tolist(), customers, strict=True):
-            for strategy, equipment in customer.equipment.items() if customer.equipment else ():
-                option = list(customer.claims_kw).index(strategy)
-                self.kinds[row, option], self.energy_kwh[row, option] = equipment.kind, equipment.energy_kwh
         self.max_kw = np.full(size, np.inf)
-        self.max_kw[rows] = [customer.max_kw or np.inf for customer in customers]
-
-        # Few sets of rules differ, so each is kept once.
-        terms: dict[Rules, int] = {}
-        self.terms_of = np.zeros(size, np.int32)
-        shared = {id(customer.rules): customer.rules for customer in customers}  # since hashing them all is slow
-        numbers = {key: terms.setdefault(rules, len(terms)) for key, rules in shared.items()}
-        self.terms_of[rows] = [numbers[id(customer.rules)] for customer in customers]
-        self.terms = list(terms) or [Rules()]
         members: dict[str, list[int]] = {}
-        for row, customer in zip(rows.tolist(), customers, strict=True):
+        for row, customer in zip(self.numbers.values(), customers, strict=True):
+            self._take_particulars(row, customer)
             for group in customer.groups:
                 members.setdefault(group, []).append(row)
         self.groups = {group: np.unique(listed) for group, listed in members.items()}
+
+        # Few sets of rules differ, so each is kept once. Hashing them all is slow, so shared objects are found first.
+        rules = [customer.rules for customer in customers]
+        terms: dict[Rules, int] = {}
+        shared = dict(zip(map(id, rules), rules, strict=True))
+        numbers = {key: terms.setdefault(own, len(terms)) for key, own in shared.items()}
+        self.terms_of = np.zeros(size, np.int32)
+        self.terms_of[rows] = np.fromiter(map(numbers.__getitem__, map(id, rules)), np.int32)
+        self.terms = list(terms) or [Rules()]
+
+    def _take_particulars(self, row: int, customer: Customer) -> None:
+        if customer.name:
+            self.names[row] = customer.name
+        if customer.contacts:
+            self.contacts[row] = customer.contacts
+        if customer.rate_per_kwh is not None:
+            self.rates[row] = customer.rate_per_kwh
+        if customer.max_kw:
+            self.max_kw[row] = customer.max_kw
+        if customer.equipment:
+            for strategy, equipment in customer.equipment.items():
+                option = list(customer.claims_kw).index(strategy)
+                self.kinds[row, option], self.energy_kwh[row, option] = equipment.kind, equipment.energy_kwh
 
     def __len__(self) -> int:
         return len(self.enrolled)
