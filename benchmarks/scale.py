@@ -20,7 +20,7 @@ import numpy as np
 
 import common
 import curtaild
-from curtaild.calendar import DAY
+from curtaild.calendar import DAY, MINUTE
 from curtaild.config.file import load_config
 from curtaild.metering.history import BLOCK, Tiles
 from curtaild.simulation.loads import Buildings
@@ -206,10 +206,20 @@ def until_online(site, cause):
     return time.perf_counter() - began
 
 
-def restart(site):
+def wait_for_review(offset_s=1):
+    """Plans are reviewed at the start of each minute."""
+    time.sleep(MINUTE - (time.time() - min(offset_s, 0)) % MINUTE + max(offset_s, 0))
+
+
+def restart(site, review_due=True):
     """Seconds until it is in control, and until it has published every command again."""
+    if not review_due:
+        wait_for_review()
+        settle_down(site)
     site.kill()
     time.sleep(LEASE_S if site.store_url else 0)
+    if review_due:
+        wait_for_review()
     first, commands, began = len(site.probe.heard), len(site.probe.commands()), time.perf_counter()
     online_s = until_online(site, site.spawn)
     site.wait(lambda: len(site.probe.heard) > first + commands, PATIENCE_S)
@@ -217,8 +227,9 @@ def restart(site):
 
 
 def recover(site, figures):
-    names = ("restart until in control, mid-event, s", "and until every command has been published again, s")
+    names = ("restart until in control, with a review due, s", "and until every command has been published again, s")
     figures.update(zip(names, np.median([restart(site) for _ in range(REPEATS)], 0), strict=True))
+    figures["restart between reviews, s"] = restart(site, review_due=False)[0]
     if not site.store_url:
         return
     (site.folder / "standby").mkdir()
@@ -227,10 +238,13 @@ def recover(site, figures):
         standby.enrol(site.customers)
         standby.spawn()
         settle_down(standby)
-        figures["planned handover, s"] = until_online(site, lambda: site.cli("handover"))
+        wait_for_review()
+        settle_down(site)
+        figures["planned handover, between reviews, s"] = until_online(site, lambda: site.cli("handover"))
         settle_down(site)
         time.sleep(LEASE_S)
-        figures["takeover after a kill, s"] = until_online(site, standby.kill)
+        wait_for_review(-2)
+        figures["takeover after a kill, with a review due, s"] = until_online(site, standby.kill)
 
 
 def measure(count, arguments, store_url=None):

@@ -41,6 +41,10 @@ class Driver:
     def payloads(self, part):
         return [json.loads(each.payload) for each in self.published if part in each.topic]
 
+    def curtailed(self):
+        latest = {each.topic: json.loads(each.payload) for each in self.published if "commands" in each.topic}
+        return {topic.rpartition("/")[2] for topic, command in latest.items() if command["action"] == "curtail"}
+
 
 def message(topic, payload, *more):
     return Message(topic, payload if isinstance(payload, bytes) else json.dumps(payload).encode(), *more)

@@ -21,11 +21,6 @@ def driver(offline):
         yield own
 
 
-def curtailed(driver):
-    latest = {each.topic: json.loads(each.payload) for each in driver.published if "commands" in each.topic}
-    return {topic.rpartition("/")[2] for topic, command in latest.items() if command["action"] == "curtail"}
-
-
 def broken(name):
     return mock.patch(f"curtaild.{name}", side_effect=IndexError("a bug"))
 
@@ -41,16 +36,16 @@ def broken(name):
     ],
 )
 def test_commands_stay_and_releases_work_while_a_part_fails_even_across_a_restart(driver, part):
-    before = curtailed(driver)
+    before = driver.curtailed()
     with broken(part):
         driver.restart()
         driver.tick(15)
-        assert curtailed(driver) == before
+        assert driver.curtailed() == before
         assert "IndexError: a bug" in driver.engine.vitals().problems[0]
         driver.step((f"dr/replies/{max(before)}", {"event": "e1", "reply": "opt_out"}))
-        assert curtailed(driver) == before - {max(before)}
+        assert driver.curtailed() == before - {max(before)}
         driver.step(("dr/events", {"id": "e1", "cancelled": True}))
-        assert (curtailed(driver), driver.payloads("events/e1")[-1]["state"]) == (set(), "cancelled")
+        assert (driver.curtailed(), driver.payloads("events/e1")[-1]["state"]) == (set(), "cancelled")
 
 
 def test_planning_takes_up_again_once_it_works(driver):
@@ -63,7 +58,7 @@ def test_planning_takes_up_again_once_it_works(driver):
 
 
 def test_a_message_that_fails_half_way_is_set_aside_and_those_around_it_count(driver, offline):
-    gone, poison = max(curtailed(driver)), EVENT | {"revision": 1, "end": at(30)}
+    gone, poison = max(driver.curtailed()), EVENT | {"revision": 1, "end": at(30)}
     with broken("dispatch.inputs.Inputs._in_words"):
         driver.step(
             ("dr/meters/c1", {"time": at(15), "seconds": 900, "kw": 7}),
@@ -73,7 +68,7 @@ def test_a_message_that_fails_half_way_is_set_aside_and_those_around_it_count(dr
         )
     driver.tick(45)
     status = driver.payloads("events/e1")[-1]
-    assert (status["state"], status["revision"], gone in curtailed(driver)) == ("active", 0, False)
+    assert (status["state"], status["revision"], gone in driver.curtailed()) == ("active", 0, False)
     assert [offline.exported()[name, at(0)] for name in ("c1", "c2")] == [7, 8]
     assert "set aside" in driver.payloads("rejected")[0]["reason"]
     assert "set aside" in driver.engine.vitals().warnings[0]
@@ -86,7 +81,7 @@ def test_readings_that_trip_up_their_own_working_out_do_not_stop_a_start(driver)
     with broken("metering.series.grid_means"):
         driver.restart()
         driver.step(("dr/events", {"id": "e1", "cancelled": True}))
-    assert curtailed(driver) == set()
+    assert driver.curtailed() == set()
 
 
 def test_customers_removed_by_a_reload_are_replaced_at_once(offline):
@@ -96,17 +91,17 @@ def test_customers_removed_by_a_reload_are_replaced_at_once(offline):
 
         def play(minutes):
             for minute in minutes:
-                kw = {name: 200 - 50 * (name in curtailed(own)) for name in offline.customers}
+                kw = {name: 200 - 50 * (name in own.curtailed()) for name in offline.customers}
                 own.step(*((f"dr/meters/{name}", {"time": at(minute), "seconds": 900, "kw": kw[name]}) for name in kw))
                 own.tick(minute)
 
         own.tick(0)
         own.step(("dr/events", EVENT | {"end": at(240), "target_kw": 200}))
         play(range(15, 76, 15))
-        removed = sorted(curtailed(own))[:3]
+        removed = sorted(own.curtailed())[:3]
         offline.enrol({name: claims for name, claims in offline.customers.items() if name not in removed})
         own.engine.reload(*read_setup(offline.config))
         own.step()
-        assert len(curtailed(own)) >= 4
+        assert len(own.curtailed()) >= 4
         play([90, 105, 120])
         assert own.payloads("events/e1")[-1]["delivered_kw"] == 200

@@ -146,14 +146,18 @@ class Engine:
         with self.store.reading():
             lineage = self.store.database.lineage()
             restored = self.store.get("state", "restored") or self.store.get("state", "lineage", lineage) != lineage
+            planned_under = self.store.get("state", "planning_basis")
         self._committer.save("state", "lineage", lineage or None)
         if restored:
             self.dispatcher.reissue(max(wall_ms, controls.seq_floor, int(self.dispatcher.orders.seq.max(initial=0))))
             self._committer.save("state", "restored", None)
         elif not self.external and not controls.seq_floor:
             controls.seq_floor, self.dispatcher.changes.controls = wall_ms, True
+        basis = state.planning_basis(self.portfolio)
+        self._committer.save("state", "planning_basis", basis)
         if not self.external:
-            self.dispatcher.fleet_changed()
+            if restored or basis != planned_under:  # otherwise the plans stand until their next review
+                self.dispatcher.fleet_changed()
             self.portfolio.set_time(int(self.wall_clock()))
         if self.portfolio.book.open():  # otherwise the chores do it, with the daemon online
             with self._faults(_CHORES), self.store.reading():
@@ -162,6 +166,7 @@ class Engine:
 
     def reload(self, config: Config, enrolment: Enrolment) -> None:
         self._load_again(config, enrolment)
+        self._committer.save("state", "planning_basis", state.planning_basis(self.portfolio))
         self.dispatcher.fleet_changed()
         self._advance()
         self.commit()

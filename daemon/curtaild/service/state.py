@@ -1,11 +1,13 @@
 """Build the dispatcher from the configuration and the store."""
 
+import hashlib
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 
 import numpy as np
 
+from curtaild import __version__
 from curtaild.calendar import DAY, HOUR, MINUTE
 from curtaild.config.model import Config
 from curtaild.dispatch.dispatcher import Dispatcher
@@ -58,6 +60,17 @@ def take_over(store: Store, config: Config, customers: Mapping[str, Customer], g
         store.put("state", "imported", None)
     store.save(dispatcher.portfolio, dispatcher.take_changes())
     return dispatcher, bool(imported)
+
+
+def planning_basis(portfolio: Portfolio) -> str:
+    """A digest of the version, settings, customers and rules under which plans are made."""
+    fleet = portfolio.fleet
+    digest = hashlib.sha256(repr((__version__, portfolio.policy, fleet.terms, list(fleet.groups))).encode())
+    columns = fleet.enrolled, fleet.options, fleet.claims_kw, fleet.kinds, fleet.energy_kwh, fleet.terms_of
+    for column in (*columns, *fleet.groups.values()):
+        digest.update(repr(column.shape).encode())
+        digest.update(column.data)
+    return digest.hexdigest()
 
 
 @contextmanager
