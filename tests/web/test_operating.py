@@ -19,7 +19,7 @@ def test_dispatch_revise_explain_pause_and_cancel_without_http(site):
     assert "would call" in site.cli(*words, "--dry-run").out
     assert site.cli("status", "--json").json()["events"] == []
     result = site.cli(*words, "--json").json()
-    site.play(15)
+    site.tick(15)  # with no new reading, which could change the choice
     assert {row["customer"] for row in result["selected"]} == set(site.probe.curtailed())
 
     assert "Revised" in site.cli("dispatch", "--id", result["id"], "--until", "3pm").out
